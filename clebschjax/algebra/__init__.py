@@ -1,0 +1,1 @@
+"""What a Lie algebra is, how to build one, and its Casimirs."""

@@ -1,0 +1,108 @@
+"""The small algebras of mechanics, in their usual bases and with their Casimirs."""
+
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+
+from clebschjax.algebra.lie_algebra import LieAlgebra
+
+
+def _units(size: int, *entries: tuple[int, int]) -> list[np.ndarray]:
+    """For each (row, column), the matrix with a one there."""
+    identity = np.eye(size)
+    return [np.outer(identity[row], identity[column]) for row, column in entries]
+
+
+def _rotations(size: int) -> list[np.ndarray]:
+    """The matrices of e_i × (·), in the upper left corner."""
+    return [unit - unit.T for unit in _units(size, (2, 1), (0, 2), (1, 0))]
+
+
+def _translations(size: int, column: int) -> list[np.ndarray]:
+    return _units(size, (0, column), (1, column), (2, column))
+
+
+@cache
+def so3() -> LieAlgebra:
+    """so(3): R³ with the cross product. Its Casimir is |μ|².
+
+    Example:
+        >>> float(cj.algebras.so3().casimirs["|mu|^2"](jnp.array([1.0, 2.0, 2.0])))
+        9.0
+    """
+    return LieAlgebra.from_matrices(
+        _rotations(3), name="so(3)", casimirs={"|mu|^2": lambda mu: jnp.sum(mu * mu)}
+    )
+
+
+@cache
+def so21() -> LieAlgebra:
+    """so(2,1) as for the Kida vortex: [E₁, E₂] = E₃, [E₁, E₃] = E₂, [E₂, E₃] = −E₁.
+
+    Its Casimir is μ₁² + μ₂² − μ₃².
+    """
+    boosts = [unit + unit.T for unit in _units(3, (1, 2), (0, 2))]
+    return LieAlgebra.from_matrices(
+        [*boosts, _rotations(3)[2]],
+        name="so(2,1)",
+        casimirs={"mu1^2+mu2^2-mu3^2": lambda mu: mu[0] ** 2 + mu[1] ** 2 - mu[2] ** 2},
+    )
+
+
+@cache
+def se2() -> LieAlgebra:
+    """se(2), the motions of the plane, with μ = (Π, P₁, P₂). Its Casimir is |P|²."""
+    return LieAlgebra.from_matrices(
+        [_rotations(3)[2], *_units(3, (0, 2), (1, 2))],
+        name="se(2)",
+        casimirs={"|P|^2": lambda mu: mu[1] ** 2 + mu[2] ** 2},
+    )
+
+
+@cache
+def se3() -> LieAlgebra:
+    """se(3), the motions of space, with μ = (Π, P). Its Casimirs are |P|² and Π·P."""
+    return LieAlgebra.from_matrices(
+        _rotations(4) + _translations(4, 3),
+        name="se(3)",
+        casimirs={
+            "|P|^2": lambda mu: jnp.sum(mu[3:] * mu[3:]),
+            "Pi.P": lambda mu: jnp.sum(mu[:3] * mu[3:]),
+        },
+    )
+
+
+@cache
+def se3_r3() -> LieAlgebra:
+    """se(3)⋉R³, with μ = (Π, P, Γ). Its Casimirs are |P|², P·Γ and |Γ|²."""
+    return LieAlgebra.from_matrices(
+        _rotations(5) + _translations(5, 3) + _translations(5, 4),
+        name="se(3)⋉R³",
+        casimirs={
+            "|P|^2": lambda mu: jnp.sum(mu[3:6] * mu[3:6]),
+            "P.Gamma": lambda mu: jnp.sum(mu[3:6] * mu[6:]),
+            "|Gamma|^2": lambda mu: jnp.sum(mu[6:] * mu[6:]),
+        },
+    )
+
+
+@cache
+def se3_r4() -> LieAlgebra:
+    """se(3)⋉R⁴, with μ = (Π, P, Γ, x₃). Its Casimirs are |Γ|² and |P×Γ|²."""
+    return LieAlgebra.from_matrices(
+        _rotations(5) + _translations(5, 3) + _translations(5, 4) + _units(5, (3, 4)),
+        name="se(3)⋉R⁴",
+        casimirs={
+            "|Gamma|^2": lambda mu: jnp.sum(mu[6:9] * mu[6:9]),
+            "|PxGamma|^2": lambda mu: jnp.sum(jnp.cross(mu[3:6], mu[6:9]) ** 2),
+        },
+    )
+
+
+@cache
+def heisenberg() -> LieAlgebra:
+    """The Heisenberg algebra, whose only bracket is [E₁, E₂] = E₃. Its Casimir is μ₃."""
+    return LieAlgebra.from_matrices(
+        _units(3, (0, 1), (1, 2), (0, 2)), name="heisenberg", casimirs={"mu3": lambda mu: mu[2]}
+    )

@@ -1,0 +1,1 @@
+"""A Lie–Poisson system, its canonization, its lifts and its dual pair."""
