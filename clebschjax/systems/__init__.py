@@ -1,0 +1,47 @@
+"""Ready-made physical systems, each with named parameters, an example state and its Casimirs."""
+
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+
+from clebschjax.systems.controlled_top import ControlledTop
+from clebschjax.systems.heavy_top import HeavyTop
+from clebschjax.systems.kida import Kida
+from clebschjax.systems.kirchhoff import Kirchhoff
+from clebschjax.systems.model import Model
+from clebschjax.systems.movable_top import MovableTop
+from clebschjax.systems.point_vortices import PointVortices
+from clebschjax.systems.rigid_body import RigidBody
+from clebschjax.systems.rigid_body_n import RigidBodyN
+from clebschjax.systems.spin_chain import SpinChain
+from clebschjax.systems.zeitlin import Zeitlin
+
+# Each system under its name on the command line.
+CATALOGUE: Mapping[str, Callable[..., Model]] = MappingProxyType(
+    {
+        "kida": Kida,
+        "controlled-top": ControlledTop,
+        "movable-top": MovableTop,
+        "rigid-body": RigidBody,
+        "heavy-top": HeavyTop,
+        "kirchhoff": Kirchhoff,
+        "rigid-body-n": RigidBodyN,
+        "spin-chain": SpinChain,
+        "point-vortices": PointVortices,
+        "zeitlin": Zeitlin,
+    }
+)
+
+__all__ = [
+    "CATALOGUE",
+    "ControlledTop",
+    "HeavyTop",
+    "Kida",
+    "Kirchhoff",
+    "Model",
+    "MovableTop",
+    "PointVortices",
+    "RigidBody",
+    "RigidBodyN",
+    "SpinChain",
+    "Zeitlin",
+]

@@ -1,0 +1,91 @@
+"""The Hoppe–Yau Laplacian on N×N matrices, which stands for the Laplacian of the sphere.
+
+It is Δ = −Σ_a [S_a, [S_a, ·]] for the spin matrices S_a of spin (N − 1)/2, and has the eigenvalues
+−l(l + 1) for l < N. It couples an entry only to its two neighbours on the same diagonal, so each
+diagonal of a matrix is a tridiagonal system of its own.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+
+def solve_poisson(matrix: jax.Array) -> jax.Array:
+    """Return an X with −ΔX = `matrix`, which is real and traceless, in O(N²) operations.
+
+    X is fixed only up to a multiple of the identity.
+    """
+    size = len(matrix)
+    multipliers, inverse_pivots = (factor.astype(matrix.dtype) for factor in _factors(size))
+
+    def eliminate(
+        carried: jax.Array, row: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        entries, multiplier = row
+        reduced = entries - carried
+        return multiplier * reduced, reduced
+
+    def substitute(
+        below: jax.Array, row: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        entries, multiplier = row
+        solved = entries - multiplier * below
+        return solved, solved
+
+    zero = jnp.zeros_like(matrix, shape=size + 1)
+    _, reduced = jax.lax.scan(eliminate, zero, (_sheared(matrix), multipliers))
+    _, solved = jax.lax.scan(
+        substitute, zero, (reduced * inverse_pivots, multipliers), reverse=True
+    )
+    return solved.ravel()[: size**2].reshape(size, size)
+
+
+@functools.lru_cache(maxsize=2)
+def harmonics(size: int) -> tuple[np.ndarray, ...]:
+    """Return the eigenmatrices T_lm of Δ, which stand for the spherical harmonics Y_lm.
+
+    T_lm has norm one and lies on the mth upper diagonal, which is column l − m of item m.
+    """
+    own, neighbour = _stencil(size)
+    blocks = []
+    for m in range(size):
+        vectors = eigh_tridiagonal(np.diag(own, m), np.diag(neighbour, m)[:-1])[1]
+        # As for Y_lm, the first has the sign (−1)^m, and height times each has a positive part
+        # along the next. Single entries would not do to fix signs: they can be below round-off.
+        height = -np.arange(size - m)
+        overlaps = np.append(
+            (-1) ** m * vectors[:, 0].sum(), height @ (vectors[:, :-1] * vectors[:, 1:])
+        )
+        blocks.append(vectors * np.cumprod(np.sign(overlaps)))
+    return tuple(blocks)
+
+
+def _stencil(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weights in −Δ of entry (i, j) itself, and of its tie to entry (i + 1, j + 1)."""
+    index, spin = np.arange(size), (size - 1) / 2
+    height, ladder = spin - index, np.sqrt((index + 1) * (size - 1 - index))
+    return 2 * (spin * (spin + 1) - np.outer(height, height)), -np.outer(ladder, ladder)
+
+
+@functools.lru_cache(maxsize=8)
+def _factors(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Factor −Δ as L D Lᵀ along each diagonal, and return L's subdiagonal and 1/D, sheared."""
+    pivots, neighbour = _stencil(size)
+    # Pinning one entry removes the null space, and changes nothing for a traceless right side.
+    pivots[-1, -1] += size
+    for i in range(size - 1):
+        pivots[i + 1, 1:] -= neighbour[i, :-1] ** 2 / pivots[i, :-1]
+    return _sheared(neighbour / pivots), _sheared(1 / pivots)
+
+
+def _sheared(matrix: Any) -> Any:
+    """Lay a NumPy or JAX matrix out in rows of N + 1, which turns its diagonals into columns.
+
+    Each column holds an upper diagonal and then a lower one, with no tie between the two.
+    """
+    size = len(matrix)
+    return matrix.__array_namespace__().pad(matrix.ravel(), (0, size)).reshape(size, size + 1)

@@ -1,0 +1,183 @@
+"""Zeitlin's model of an ideal fluid on the sphere."""
+
+import math
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from clebschjax import algebras
+from clebschjax._arrays import constant_array, integer
+from clebschjax.algebra.matrices import MatrixBasis
+from clebschjax.systems import _sphere
+from clebschjax.systems._laplacian import harmonics, solve_poisson
+from clebschjax.systems.model import Model, unit
+
+_EXAMPLE_DEGREE = 10
+
+
+class Zeitlin(Model):
+    """The 2D Euler equations on the unit sphere, truncated to a Lie–Poisson system on su(N)*.
+
+    The vorticity ω = Σ ω_lm Y_lm, for 0 < l < N, is the matrix W = (i/κ) Σ ω_lm T_lm. The T_lm are
+    the eigenmatrices of the Hoppe–Yau Laplacian Δ, and κ² = N(N² − 1)/16π. The Hamiltonian
+
+        h = ½ κ² tr(W† (−Δ)⁻¹ W) = ½ Σ |ω_lm|² / l(l + 1)
+
+    is the kinetic energy, and with sign −1 time is that of ∂ω/∂t + u·∇ω = 0. The eigenvalues of W
+    are Casimirs. The gradient of h costs one Poisson solve of O(N²) operations.
+
+    The conversions work in NumPy, on concrete arrays with any leading axes.
+
+    Args:
+        n: the size N of the matrices.
+
+    Example:
+        >>> fluid = cj.systems.Zeitlin(n=8)
+        >>> latitude, longitude = fluid.grid()
+        >>> mu = fluid.from_vorticity(2 * np.sin(latitude))  # a rigid rotation at unit rate
+        >>> bool(np.isclose(fluid.energy(0.0, mu), 4 * np.pi / 3))
+        True
+    """
+
+    def __init__(self, *, n: int = 16) -> None:
+        n = integer(n, "n", minimum=2)
+        super().__init__(algebras.su(n), _energy, -1, {}, {"n": n})
+
+    @property
+    def example_state(self) -> np.ndarray:
+        """A smooth random flow of degree at most 10, whose stream matrix has radius 0.1/dt."""
+        coefficients = self._random_coefficients((), np.random.default_rng(0))
+        degree = np.arange(self._size)[:, None]
+        stream = _kappa(self._size) * _quantize(coefficients / np.maximum(degree * (degree + 1), 1))
+        radius = np.abs(np.linalg.eigvalsh(stream)).max()
+        return self.from_coefficients(0.1 / (self.dt * radius) * coefficients)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(f"μ[{index}]" for index in range(self.algebra.dim))
+
+    @property
+    def dt(self) -> float:
+        return 1 / self._size
+
+    def from_coefficients(self, coefficients: ArrayLike) -> np.ndarray:
+        """Return the state of the real vorticity with the coefficients ω_lm.
+
+        Args:
+            coefficients: shape (..., L, L) with L ≤ N, indexed [l, m] for 0 ≤ m ≤ l. The Y_lm are
+                orthonormal, with the Condon–Shortley phase, as in SciPy. The mean ω_00, entries
+                with m > l and the imaginary part of ω_l0 are not used.
+        """
+        given = constant_array(coefficients, "coefficients")
+        if given.ndim < 2 or not given.shape[-2] == given.shape[-1] <= self._size:
+            raise ValueError(
+                f"coefficients must have shape (..., L, L) with L <= {self._size}, indexed [l, m], "
+                f"but has shape {given.shape}."
+            )
+        padding = [(0, 0)] * (given.ndim - 2) + [(0, self._size - given.shape[-1])] * 2
+        matrix = 1j / _kappa(self._size) * _quantize(np.pad(given, padding))
+        return np.array(self.algebra.from_matrix(matrix))
+
+    def to_coefficients(self, mu: ArrayLike) -> np.ndarray:
+        """Return the coefficients ω_lm, of shape (..., N, N), as `from_coefficients` takes them."""
+        matrix = -1j * _kappa(self._size) * np.asarray(self.algebra.to_matrix(mu))
+        coefficients = np.zeros_like(matrix)
+        for m, block in enumerate(harmonics(self._size)):
+            coefficients[..., m:, m] = np.diagonal(matrix, m, -2, -1) @ block
+        return coefficients
+
+    def grid(self, latitudes: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the latitude and longitude, in radians, at each point of `to_vorticity`'s grid."""
+        latitude, longitude = np.meshgrid(
+            *_sphere.grid(*self._grid_shape(latitudes)), indexing="ij"
+        )
+        return latitude, longitude
+
+    def to_vorticity(self, mu: ArrayLike, latitudes: int | None = None) -> np.ndarray:
+        """Return the vorticity on a grid of shape (latitudes, 2 · latitudes), by default (2N, 4N).
+
+        Rows are the centres of equal bands from north to south. Columns go east from longitude 0.
+        """
+        return _sphere.synthesize(self.to_coefficients(mu), *self._grid_shape(latitudes))
+
+    def from_vorticity(self, vorticity: ArrayLike) -> np.ndarray:
+        """Return the state of a vorticity on a grid of any size, laid out as by `to_vorticity`.
+
+        The mean is dropped, and so are degrees l ≥ N and those that the grid is too coarse for.
+        A grid of 2N − 1 points or more each way resolves all the others.
+        """
+        values = constant_array(vorticity, "vorticity")
+        if np.iscomplexobj(values) or values.ndim < 2 or min(values.shape[-2:]) < 3:
+            raise ValueError(
+                "vorticity must be real, of shape (..., latitudes, longitudes) with at least 3 of "
+                f"each, but is {values.dtype} of shape {values.shape}."
+            )
+        return self.from_coefficients(_sphere.analyze(values, self._size))
+
+    @property
+    def _size(self) -> int:
+        return self.parameters["n"]
+
+    def _grid_shape(self, latitudes: int | None) -> tuple[int, int]:
+        rows = 2 * self._size if latitudes is None else integer(latitudes, "latitudes", minimum=1)
+        return rows, 2 * rows
+
+    def _random_coefficients(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """Return random flows with about the same energy in each degree from 2 to 10."""
+        top = min(self._size, _EXAMPLE_DEGREE + 1)
+        coefficients = np.zeros((*shape, self._size, self._size), complex)
+        for degree in range(min(2, top - 1), top):
+            real, imaginary = rng.normal(size=(2, *shape, degree + 1))
+            coefficients[..., degree, : degree + 1] = np.sqrt(degree) * (real + 1j * imaginary)
+        return coefficients
+
+    def _sample(self, members: int, rng: np.random.Generator) -> np.ndarray:
+        state = self.example_state
+        noise = self.from_coefficients(self._random_coefficients((members,), rng))
+        return state + 0.02 * np.linalg.norm(state) * unit(noise)
+
+
+def _kappa(size: int) -> float:
+    """Return the κ for which κ times a commutator approximates the sphere's Poisson bracket."""
+    return math.sqrt(size * (size**2 - 1) / (16 * math.pi))
+
+
+def _quantize(coefficients: np.ndarray) -> np.ndarray:
+    """Return the Hermitian matrix Σ ω_lm T_lm, with the negative orders included."""
+    size = coefficients.shape[-1]
+    matrix = np.zeros(coefficients.shape, complex)
+    for m, block in enumerate(harmonics(size)):
+        row = np.arange(size - m)
+        diagonal = coefficients[..., m:, m] @ block.T
+        matrix[..., row, row + m] = diagonal
+        matrix[..., row + m, row] = diagonal.conj() if m else diagonal.real
+    return matrix
+
+
+def _stream(mu: jax.Array) -> jax.Array:
+    """Return Dh(μ), the coordinates of κ² (−Δ)⁻¹ W."""
+    size = math.isqrt(len(mu) + 1)
+    basis = cast(MatrixBasis, algebras.su(size).matrices)
+    # The real part of W is skew and the imaginary part symmetric. Δ keeps the two apart, so one
+    # real solve does for their sum, and the projection onto su(N) separates them again.
+    vorticity = basis.to_matrix(mu)
+    stream = _kappa(size) ** 2 * solve_poisson(vorticity.real + vorticity.imag)
+    return basis.coordinates(jax.lax.complex(stream, stream))
+
+
+@jax.custom_jvp
+def _energy(mu: jax.Array) -> jax.Array:
+    return jnp.sum(mu * _stream(mu)) / 2
+
+
+@_energy.defjvp
+def _energy_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """Use the symmetry of Δ, without which the gradient would take a second, transposed solve."""
+    (mu,), (change,) = primals, tangents
+    stream = _stream(mu)
+    return jnp.sum(mu * stream) / 2, jnp.sum(change * stream)
