@@ -1,0 +1,153 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy.optimize import lsq_linear
+
+from clebschjax.analysis.tuning import tune
+
+BACKTRACKING = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(30, store_grad=True))
+
+
+def watched(loss):
+    """Return the loss, the list of its traces, and the list of points where it runs."""
+    traces, points = [], []
+
+    def wrapper(params):
+        traces.append(params)
+        jax.debug.callback(lambda x: points.append(np.array(x)), params)
+        return loss(params)
+
+    return wrapper, traces, points
+
+
+def test_lbfgs_solves_rosenbrock_from_one_trace():
+    loss, traces, points = watched(lambda x: (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2)
+    result = tune(loss, np.array([-1.2, 1.0]), optax.lbfgs(), steps=200)
+    np.testing.assert_allclose(result.params, 1.0, atol=1e-8)
+    assert result.status == "converged"
+    assert len(traces) == 1
+    assert len(points) < 3 * len(result.history)
+
+
+def test_the_best_point_is_returned_rather_than_the_last():
+    # Each step of this length multiplies x by -2.
+    result = tune(lambda x: x**2, 1, optax.sgd(1.5), steps=3)
+    np.testing.assert_array_equal(result.history, [1, 4, 16, 64])
+    assert (result.params, result.loss, result.status) == (1, 1, "finished")
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "steps"), [(optax.lbfgs(), 60), (BACKTRACKING, 60), (optax.adam(0.05), 500)]
+)
+def test_bounded_least_squares_matches_scipy_and_stays_inside(optimizer, steps):
+    rng = np.random.default_rng(1)
+    matrix, target = rng.normal(size=(12, 8)), 3 * rng.normal(size=12)
+    expected = lsq_linear(matrix, target, (-0.5, 0.7), method="bvls")
+    assert 0 < np.count_nonzero(expected.active_mask) < 8
+    loss, _, points = watched(lambda x: jnp.sum((matrix @ x - target) ** 2))
+    result = tune(loss, np.zeros(8), optimizer, steps=steps, bounds=(-0.5, 0.7))
+    np.testing.assert_allclose(result.params, expected.x, atol=1e-6)
+    assert np.min(points) == -0.5
+    assert np.max(points) == 0.7
+
+
+@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.5)])
+def test_a_singular_bound_is_backed_away_from(optimizer):
+    result = tune(lambda x: x - 0.1 * jnp.log(x), 0.4, optimizer, steps=400, bounds=(0, None))
+    assert result.success
+    np.testing.assert_allclose(result.params, 0.1, atol=1e-4)
+
+
+@pytest.mark.parametrize(("optimizer", "steps"), [(optax.lbfgs(), 3), (optax.adam(0.5), 20)])
+def test_an_optimum_on_a_singular_bound_is_approached(optimizer, steps):
+    result = tune(jnp.sqrt, 0.4, optimizer, steps=steps, bounds=(0, 1))
+    assert result.success
+    assert 0 < result.params < 1e-6
+
+
+@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.sgd(0.4)])
+def test_pytrees_keep_their_structure_and_precision(optimizer):
+    params = {"gain": np.float32(0.1), "layer": (np.zeros(2, np.float32), np.float32(0))}
+    bounds = None, {"gain": 0.1, "layer": ([0.5, 2.0], None)}
+
+    def loss(params):
+        return sum(jnp.sum((leaf - 1) ** 2) for leaf in jax.tree.leaves(params))
+
+    result = tune(loss, params, optimizer, steps=15, bounds=bounds)
+    assert all(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(result.params))
+    assert 0.1 - 1e-8 < float(result.params["gain"]) <= 0.1
+    np.testing.assert_allclose(np.hstack(result.params["layer"]), [0.5, 1, 1], atol=1e-3)
+
+
+def test_one_bound_stands_for_a_branch():
+    params = {"free": 0.0, "held": [0.0, 0.0]}
+    bounds = {"free": None, "held": -1}, None
+    result = tune(
+        lambda p: p["free"] + sum(p["held"]), params, optax.sgd(1), steps=3, bounds=bounds
+    )
+    assert result.params == {"free": -3, "held": [-1, -1]}
+
+
+@pytest.mark.parametrize(
+    ("loss", "message"),
+    [
+        (lambda x: jnp.where(x > 2.5, jnp.nan, -x), "step 3 because the loss is nan"),
+        (lambda x: -x + 0 * jnp.sqrt(3 - x), "step 3 because the gradient"),
+    ],
+)
+def test_a_non_finite_step_stops_with_the_best_so_far(loss, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        result = tune(loss, 0.0, optax.sgd(1.0))
+    assert (result.params, result.loss, result.status) == (2, -2, "non-finite")
+    assert not result.success
+
+
+def test_a_line_search_that_ends_at_a_non_finite_loss_says_so():
+    with pytest.warns(RuntimeWarning, match="the loss is nan"):
+        result = tune(lambda x: jnp.where(x > 1, jnp.nan, -x), 0.0, optax.lbfgs())
+    np.testing.assert_allclose(result.params, 1.0, atol=1e-4)
+
+
+def test_a_non_finite_start_is_named():
+    with pytest.warns(RuntimeWarning, match="at the initial parameters"):
+        assert tune(jnp.log, -1.0, optax.sgd(1.0)).params == -1
+
+
+def test_ctrl_c_keeps_the_best_so_far():
+    def update(updates, state, params, *, value_fn, **_):
+        value_fn(params)
+        if state == 2:
+            raise KeyboardInterrupt
+        return -0.25 * updates, state + 1
+
+    optimizer = optax.GradientTransformationExtraArgs(lambda _: 0, update)
+    with pytest.warns(RuntimeWarning, match="interrupted at step 3"):
+        result = tune(lambda x: x**2, 8.0, optimizer)
+    assert (result.params, result.status) == (2, "interrupted")
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_progress_bar(progress, capsys):
+    tune(lambda x: x**2, 1.0, optax.sgd(0.1), steps=3, progress=progress)
+    assert ("3/3" in capsys.readouterr().err) == progress
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"bounds": (2, 3)}, ValueError, r"params\['a'\] starts at 1.0"),
+        ({"bounds": (0, {"b": 1})}, ValueError, "pytree like params"),
+        ({"bounds": {"a": (0, 1)}}, ValueError, "pair"),
+        ({"steps": 1.5}, TypeError, "integer"),
+        ({"optimizer": optax.adam}, TypeError, "optax optimizer"),
+        ({"params": {"a": "one"}}, TypeError, "real numbers"),
+        ({"params": {"a": np.nan}}, ValueError, "finite"),
+        ({"params": {"a": np.ones(2)}}, TypeError, "scalar"),
+    ],
+)
+def test_bad_arguments_are_rejected(changes, error, message):
+    arguments = {"params": {"a": 1.0}, "optimizer": optax.sgd(0.1)} | changes
+    with pytest.raises(error, match=message):
+        tune(lambda params: params["a"] ** 2, **arguments)
