@@ -1,11 +1,11 @@
 """Linear algebra on constants, done once in NumPy: ranks, null spaces and tidy bases."""
 
 import hashlib
+from collections.abc import Sequence
 
 import numpy as np
-
-RANK_TOLERANCE = 1e-9
-"""Singular values below this, for a matrix with entries of order one, count as zero."""
+import scipy.linalg
+import scipy.sparse
 
 
 def tolerance_of(array: np.ndarray) -> float:
@@ -35,13 +35,43 @@ def snap(array: np.ndarray, noise: float | np.ndarray) -> np.ndarray:
     return np.where(np.abs(array) <= noise, 0.0, np.where(simple, nearest, array))
 
 
-def rank(matrix: np.ndarray, tolerance: float = RANK_TOLERANCE) -> int:
+def rank(matrix: np.ndarray, tolerance: float) -> int:
     """The number of singular values above `tolerance`."""
     return int(np.sum(np.linalg.svd(matrix, compute_uv=False) > tolerance)) if matrix.size else 0
 
 
-def null_space(matrix: np.ndarray, tolerance: float = RANK_TOLERANCE) -> np.ndarray:
+def null_space(matrix: np.ndarray, tolerance: float) -> np.ndarray:
     """Orthonormal rows x that span the solutions of matrix @ x = 0."""
     rows, columns = matrix.shape
     _, values, right = np.linalg.svd(np.linalg.qr(matrix, mode="r") if rows > columns else matrix)
     return right[np.sum(values > tolerance) :].conj()
+
+
+def common_null_space(operators: Sequence[scipy.sparse.sparray], tolerance: float) -> np.ndarray:
+    """Orthonormal rows that span what all the operators, with entries of order one, annihilate."""
+    # The Gram matrix is cheap but squares the singular values, so it only proposes candidates.
+    gram = sum((operator.T @ operator).toarray() for operator in operators)
+    candidates = scipy.linalg.eigh(gram, subset_by_value=(-np.inf, 0.05))[1]
+    if not candidates.size:
+        return candidates.T
+    triangles = [np.linalg.qr(operator @ candidates, mode="r") for operator in operators]
+    return null_space(np.concatenate(triangles), tolerance) @ candidates.T
+
+
+def echelon(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Recombine independent rows into a sparse echelon form, where that costs little accuracy.
+
+    Returns:
+        The new rows, cleared of rounding error, and the matrix that made them from the old.
+    """
+    mixing = np.diag(1 / np.linalg.norm(rows, axis=1))
+    if len(rows) and np.linalg.cond(mixing @ rows) < 1e3:
+        remainder, pivots = np.linalg.qr(rows.T)[0].T, []
+        for _ in rows:
+            norms = np.linalg.norm(remainder, axis=0)
+            pivots.append(int(np.argmax(norms > 0.05 * norms.max())))
+            direction = remainder[:, pivots[-1]] / norms[pivots[-1]]
+            remainder -= np.outer(direction, direction @ remainder)
+        mixing = np.linalg.inv(rows[:, sorted(pivots)])
+    reduced = mixing @ rows
+    return snap(reduced, 1e-13 * np.abs(reduced).max(axis=1, keepdims=True)), mixing
