@@ -1,0 +1,9 @@
+"""Pictures of runs, drawn with matplotlib, which is imported only when one is made.
+
+Each function draws on the axes `ax`, or on those of a new figure, and returns them.
+"""
+
+from clebschjax.plotting.curves import components, errors, history, section
+from clebschjax.plotting.surfaces import orbit, vorticity
+
+__all__ = ["components", "errors", "history", "orbit", "section", "vorticity"]

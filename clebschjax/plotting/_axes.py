@@ -1,0 +1,28 @@
+"""Getting axes to draw on, and names to put on them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+def axes(ax: Any, projection: str | None = None) -> Any:
+    """Return `ax`, or if it is None the axes of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            'Plots need matplotlib. Install the plot extra: pip install "clebschjax[plot]".'
+        ) from error
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+
+
+def component_names(labels: Sequence[str] | None, dim: int) -> Sequence[str]:
+    """Return `labels`, or if it is None the names μ₁, μ₂, …."""
+    if labels is None:
+        return [f"μ{index + 1}".translate(_SUBSCRIPTS) for index in range(dim)]
+    if len(labels) != dim:
+        raise ValueError(f"labels must name all {dim} components, but has {len(labels)} names.")
+    return labels

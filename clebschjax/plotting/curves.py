@@ -1,0 +1,172 @@
+"""Plots in the plane: components, errors, sections and tuning histories."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from clebschjax.analysis.drift import DriftReport
+from clebschjax.analysis.tuning import TuningResult
+from clebschjax.plotting._axes import axes, component_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_LEGEND_ENTRIES = 12
+
+
+def components(
+    solution: Any,
+    indices: Sequence[int] | None = None,
+    *,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Plot components of μ against time. The members of an ensemble share a component's colour.
+
+    Args:
+        solution: a run or an ensemble.
+        indices: the components to plot. By default all.
+        labels: the names of all the components, such as a model's `labels`.
+        ax: the axes to draw on.
+        style: passed on to `Axes.plot`.
+
+    Example:
+        >>> body = cj.systems.RigidBody()
+        >>> solution = cj.solve(body, body.example_state, dt=0.1, steps=100)
+        >>> len(cj.plotting.components(solution, labels=body.labels).lines)
+        3
+    """
+    mu = np.asarray(solution.mu)
+    mu = mu.reshape(-1, *mu.shape[-2:])
+    ts = np.broadcast_to(solution.ts, mu.shape[:-1])
+    names = component_names(labels, mu.shape[-1])
+    indices = range(mu.shape[-1]) if indices is None else indices
+    ax = axes(ax)
+    for index in indices:
+        # A NaN between members lifts the pen, so one line draws them all.
+        t, y = (np.column_stack([v, np.full(len(v), np.nan)]).ravel() for v in (ts, mu[..., index]))
+        ax.plot(t[:-1], y[:-1], **{"label": names[index], "alpha": len(mu) ** -0.2, **style})
+    ax.set_xlabel("t")
+    if len(indices) <= _MAX_LEGEND_ENTRIES:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def errors(
+    reports: DriftReport | Mapping[str, DriftReport],
+    invariant: str | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Plot errors of invariants against time, on a logarithmic scale.
+
+    An ensemble shows its worst member at each time. Errors that are exactly zero are left out.
+
+    Args:
+        reports: what `cj.drift` returned, or several such reports by the name of their method.
+        invariant: the name of the invariant to plot. By default all.
+        ax: the axes to draw on.
+        style: passed on to `Axes.plot`.
+
+    Example:
+        >>> body = cj.systems.RigidBody()
+        >>> def report(method):
+        ...     run = cj.solve(body, body.example_state, dt=0.1, steps=100, method=method)
+        ...     return cj.drift(body, run)
+        >>> reports = {"Gauss": report(cj.Auto()), "RK4": report(cj.RK4())}
+        >>> cj.plotting.errors(reports, "energy").get_ylabel()
+        'relative error in energy'
+    """
+    reports = {"": reports} if isinstance(reports, DriftReport) else reports
+    for report in reports.values():
+        if invariant is not None and invariant not in report.errors:
+            raise ValueError(f"invariant must be one of {list(report.errors)}, got {invariant!r}.")
+    curves = [
+        (method, name, report)
+        for method, report in reports.items()
+        for name in (report.errors if invariant is None else [invariant])
+    ]
+    kinds = {_kind(report, name) for _, name, report in curves}
+    ax = axes(ax)
+    for method, name, report in curves:
+        saves = report.ts.shape[-1]
+        worst = np.fmax.reduce(report.errors[name].reshape(-1, saves))
+        notes = [method, name if invariant is None or not method else ""]
+        notes.append(_kind(report, name) if len(kinds) > 1 else "")
+        notes.append(f"{report.failed.sum()} failed" if report.failed.any() else "")
+        shown = worst > 0
+        label = ", ".join(filter(None, notes)) + ("" if shown.any() else " (no error)")
+        ts = report.ts.reshape(-1, saves)[0]
+        marker = "o" if shown.sum() == 1 else ""
+        ax.plot(ts[shown], worst[shown], marker, **{"label": label, "linewidth": 1, **style})
+    quantity = f"{kinds.pop()} error" if len(kinds) == 1 else "error"
+    ax.set(xlabel="t", ylabel=f"{quantity} in {invariant}" if invariant else quantity, yscale="log")
+    ax.legend()
+    return ax
+
+
+def section(
+    crossings: Any,
+    indices: tuple[int, int] = (0, 1),
+    *,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Plot two components of μ at the crossings of a Poincaré section, in a colour for each run.
+
+    Args:
+        crossings: what `cj.poincare_section` returned, for one run or under `jax.vmap`.
+        indices: the components on the horizontal and the vertical axis.
+        labels: the names of all the components, such as a model's `labels`.
+        ax: the axes to draw on.
+        style: passed on to `Axes.plot`.
+    """
+    mu = np.asarray(crossings.mu)
+    names, (x, y) = component_names(labels, mu.shape[-1]), indices
+    ax = axes(ax)
+    for points, count in zip(
+        mu.reshape(-1, *mu.shape[-2:]), np.ravel(crossings.count), strict=True
+    ):
+        ax.plot(points[:count, x], points[:count, y], ".", **{"markersize": 2, **style})
+    ax.set(xlabel=names[x], ylabel=names[y])
+    return ax
+
+
+def history(result: TuningResult, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Plot the loss at each step of `cj.tune`, and mark the best.
+
+    The scale is logarithmic if the loss is positive and spans more than a factor of ten.
+
+    Args:
+        result: what `cj.tune` returned.
+        ax: the axes to draw on.
+        style: passed on to `Axes.plot`.
+
+    Example:
+        >>> import optax
+        >>> result = cj.tune(lambda x: x**2, 1.0, optax.sgd(0.1), steps=20)
+        >>> cj.plotting.history(result).get_yscale()
+        'log'
+    """
+    losses = result.history
+    ax = axes(ax)
+    (line,) = ax.plot(losses, **style)
+    ax.plot(np.argmin(losses), result.loss, "o", color=line.get_color())
+    if 0 < 10 * losses.min() < losses.max():
+        ax.set_yscale("log")
+    ax.set(xlabel="step", ylabel="loss")
+    ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def _kind(report: DriftReport, name: str) -> str:
+    absolute = report.absolute[name]
+    return (
+        "absolute" if absolute.all() else "relative or absolute" if absolute.any() else "relative"
+    )
