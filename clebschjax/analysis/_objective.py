@@ -52,7 +52,7 @@ class Objective:
 
     def __init__(self, loss: Callable[[Any], jax.Array], params: Any, bounds: Any) -> None:
         self._params = jax.tree.map(_as_parameter, params)
-        self._leaves, self._structure = jax.tree.flatten(self._params)
+        self._leaves = jax.tree.leaves(self._params)
         if not self._leaves:
             raise ValueError(f"params must hold at least one number to tune, but got {params!r}.")
         start = self.flatten(self._params)
@@ -71,9 +71,9 @@ class Objective:
 
     def _split(self, x: np.ndarray) -> Any:
         parts = np.split(x, np.cumsum([leaf.size for leaf in self._leaves[:-1]], dtype=int))
-        return self._structure.unflatten(
-            part.reshape(leaf.shape).astype(leaf.dtype)
-            for part, leaf in zip(parts, self._leaves, strict=True)
+        flat = jax.tree.unflatten(jax.tree.structure(self._params), parts)
+        return jax.tree.map(
+            lambda part, leaf: part.reshape(leaf.shape).astype(leaf.dtype), flat, self._params
         )
 
     def as_jax(self, point: Point) -> tuple[jax.Array, Any]:

@@ -71,7 +71,7 @@ def spline(values: ArrayLike, t0: ArrayLike, t1: ArrayLike, *, degree: int = 3) 
     def signal(t: ArrayLike) -> jax.Array:
         time = real_array(t, "t")
         dtype = min(table.dtype, time.dtype, key=lambda candidate: candidate.itemsize)
-        piece, position = _locate(pieces * (time - t0) / (t1 - t0), pieces)
+        piece, position = _locate(pieces * (time - t0) / jnp.subtract(t1, t0), pieces)
         return _de_boor(table.astype(dtype), degree, piece, position.astype(dtype))
 
     return signal

@@ -22,16 +22,12 @@ def solve_poisson(matrix: jax.Array) -> jax.Array:
     size = len(matrix)
     multipliers, inverse_pivots = (factor.astype(matrix.dtype) for factor in _factors(size))
 
-    def eliminate(
-        carried: jax.Array, row: tuple[jax.Array, jax.Array]
-    ) -> tuple[jax.Array, jax.Array]:
+    def eliminate(carried: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
         entries, multiplier = row
         reduced = entries - carried
         return multiplier * reduced, reduced
 
-    def substitute(
-        below: jax.Array, row: tuple[jax.Array, jax.Array]
-    ) -> tuple[jax.Array, jax.Array]:
+    def substitute(below: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
         entries, multiplier = row
         solved = entries - multiplier * below
         return solved, solved

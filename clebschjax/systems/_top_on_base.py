@@ -62,7 +62,8 @@ class TopOnBase(Model):
         """Return the tilted states with these angular velocities, and the base at rest at 0."""
         gamma = np.cos(_AZIMUTH) * np.sin(_TILT), np.sin(_AZIMUTH) * np.sin(_TILT), np.cos(_TILT)
         state = np.zeros((*omega.shape[:-1], self.algebra.dim))
-        state[..., :9] = _state(np.broadcast_arrays(omega, 0.0, gamma), self.parameters)
+        values = {**self.parameters, "rho": 0.0}  # it multiplies v = 0, and may be traced
+        state[..., :9] = _state(np.broadcast_arrays(omega, 0.0, gamma), values)
         return state
 
 

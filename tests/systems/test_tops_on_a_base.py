@@ -83,3 +83,13 @@ def test_samples_scale_each_angular_velocity_by_five_percent():
     np.testing.assert_allclose(factors.mean(axis=0), 1.0, atol=3e-3)
     np.testing.assert_allclose(np.cov(factors.T), 0.05**2 * np.eye(3), atol=2e-4)
     np.testing.assert_allclose(v, 0.0, atol=1e-14)
+
+
+def test_a_top_built_from_a_traced_gain_has_its_example_state():
+    def energy(rho):
+        top = ControlledTop(rho=rho)
+        return top.energy(0.0, top.example_state)
+
+    # With v = 0 the kinetic energy is ½ Ω·IΩ, whatever the gain.
+    expected = 0.0062 + ML * GRAVITY * np.cos(np.pi / 20)
+    np.testing.assert_allclose(jax.jit(energy)(0.05), expected)
