@@ -90,7 +90,7 @@ def _even_exponents(c: np.ndarray) -> np.ndarray:
     effect = identity[i] + identity[j] - identity[k]
     exponents = np.rint(np.linalg.lstsq(effect, -np.log2(np.abs(c[i, j, k])))[0]).astype(int)
     # If the small constants were rounding errors, magnifying them breaks the Jacobi identity.
-    genuine = jacobi_defect(_rescaled(c, exponents))[0] <= max(1e-14, 10 * jacobi_defect(c)[0])
+    genuine = jacobi_defect(_rescaled(c, exponents))[0] <= max(1e-12, 10 * jacobi_defect(c)[0])
     return uniform + exponents if genuine and np.ptp(exponents) > 4 else uniform
 
 

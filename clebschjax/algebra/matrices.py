@@ -141,7 +141,7 @@ class DenseBasis(MatrixBasis):
 
     def _require_independent(self, unit: np.ndarray) -> None:
         if rank(unit, self._tolerance) < self.dim:
-            weights = np.abs(np.linalg.svd(unit)[0][:, -1])
+            weights = np.abs(np.linalg.svd(np.linalg.qr(unit.T, mode="r"))[2][-1])
             involved = np.flatnonzero(weights > 1e-6).tolist()
             raise ValueError(
                 "The matrices are linearly dependent over the reals: a combination of those at "

@@ -4,14 +4,13 @@ import hashlib
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 
 def tolerance_of(array: np.ndarray) -> float:
     """The relative defect that rounding can explain in an identity computed from `array`."""
-    dtype = array.dtype if array.dtype.kind in "fc" else np.dtype(float)
-    return max(1e-10, 100 * float(np.finfo(dtype).eps))
+    eps = np.finfo(array.dtype.name).eps if array.dtype.kind in "fc" else 0.0
+    return max(1e-10, 100 * float(eps))
 
 
 def fingerprint(array: np.ndarray) -> tuple[tuple[int, ...], bytes]:
@@ -51,7 +50,8 @@ def common_null_space(operators: Sequence[scipy.sparse.sparray], tolerance: floa
     """Orthonormal rows that span what all the operators, with entries of order one, annihilate."""
     # The Gram matrix is cheap but squares the singular values, so it only proposes candidates.
     gram = sum((operator.T @ operator).toarray() for operator in operators)
-    candidates = scipy.linalg.eigh(gram, subset_by_value=(-np.inf, 0.05))[1]
+    values, vectors = np.linalg.eigh(gram)
+    candidates = vectors[:, values < 0.05]
     if not candidates.size:
         return candidates.T
     triangles = [np.linalg.qr(operator @ candidates, mode="r") for operator in operators]

@@ -158,10 +158,10 @@ class _Power:
         return self.base.dim * self.count
 
     def bracket(self, x: Array, y: Array) -> Array:
-        return _by_factor(self.base.bracket, self.count, x, y).ravel()
+        return _by_factor(self.base.bracket, self.count, x, y)
 
     def coadjoint(self, x: Array, mu: Array) -> Array:
-        return _by_factor(self.base.coadjoint, self.count, x, mu).ravel()
+        return _by_factor(self.base.coadjoint, self.count, x, mu)
 
     def constants(self) -> np.ndarray:
         return _Sum((self.base,) * self.count).constants()
@@ -196,7 +196,7 @@ class _Semidirect(Keyed):
 
 
 def _by_factor(function: Callable[..., Array], count: int, *arrays: Array) -> Array:
-    return jax.vmap(function)(*(array.reshape(count, -1) for array in arrays))
+    return jax.vmap(function)(*(array.reshape(count, -1) for array in arrays)).ravel()
 
 
 @dataclass(frozen=True)
@@ -215,5 +215,4 @@ class _OnFactors:
     count: int
 
     def __call__(self, mu: Array) -> Array:
-        values = _by_factor(self.casimir, self.count, jnp.asarray(mu))
-        return values.ravel()
+        return _by_factor(self.casimir, self.count, jnp.asarray(mu))

@@ -51,8 +51,9 @@ class CanonicalSystem:
             index = tuple(np.argwhere(np.isnan(q))[0, :-1].tolist())
             raise ValueError(
                 f"No (q, p) reaches mu{list(index) or ''} = {np.asarray(mu)[index]}: it lies "
-                f"outside the image of the momentum map M of {algebra.name}. M vanishes on the "
-                "centre of an algebra, and misses most states wherever it is not a submersion. "
+                f"outside the image of the momentum map M of {algebra.name}, or too close to where "
+                "M is singular. M vanishes on the centre of an algebra, and misses most states "
+                "if it is nowhere a submersion. "
                 "Solve with cj.Coadjoint, which needs no lift."
             )
         return q, p

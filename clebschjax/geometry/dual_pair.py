@@ -104,7 +104,7 @@ def invariant_forms(balanced: Balanced, kind: Kind = _QP) -> np.ndarray:
     """An orthonormal basis, of shape (count, n, n), for one block of h in the balanced basis."""
     n = len(balanced.c)
     equations = []
-    for matrix in balanced.c:
+    for matrix in map(scipy.sparse.csr_array, balanced.c):
         left, right = ((matrix, -matrix.T)[half] for half in kind)
         equations.append(scipy.sparse.kronsum(right, left, format="csr"))
     if kind != _QP:

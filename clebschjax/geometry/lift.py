@@ -27,8 +27,12 @@ from clebschjax.geometry.dual_pair import MAX_DUAL_PAIR_DIM, invariant_forms
 _LINEAR, _BLOCKWISE, _PLAIN, _KINDS = range(4)
 _ATTEMPTS = 36
 _MAX_STEPS = 40
-# The cost of a lift is its error in units of rounding, plus its size relative to μ.
-_GOOD_COST = 8.0
+_CAUTION = 0.5 / 16.0 ** np.arange(6)
+
+# The cost of a lift is the sum of its error in units of rounding, of the same for each block of μ
+# relative to that block, and of |q||p| / |μ|.
+_GOOD_COST = 10.0
+_MAX_BLOCKWISE_COST = 1e4
 _MAX_ERROR = 256.0
 
 
@@ -55,8 +59,8 @@ def lift(algebra: LieAlgebra, sign: int, mu: Array) -> tuple[Array, Array, Array
     """Find (q, p) with sign · c_ij^k q^j p_k = μ_i, for one floating-point state.
 
     Returns:
-        q, p and whether they reach μ. If they do not, they are NaN. q has the size of one over
-        the structure constants and p that of μ. The result has no derivative with respect to μ.
+        q, p and whether they reach μ. If they do not, they are NaN. The scale of μ is shared
+        evenly between q and p. They carry no derivative with respect to μ.
     """
     mu = jax.lax.stop_gradient(mu)
     if algebra.power_of:
@@ -130,11 +134,11 @@ def _search(tables: _Tables, mu: Array) -> tuple[Array, Array]:
     starts = _starts(tables, mu, sizes, noise)
 
     def cost_of(q: Array, p: Array, residual: Array) -> Array:
-        error = jnp.max(jnp.abs(residual) / sizes) / noise
-        cancellation = jnp.max(jnp.abs(c) @ jnp.abs(p) @ jnp.abs(q) / sizes)
-        growth = jnp.max(jnp.abs(q)) * jnp.max(jnp.abs(p))
-        cost = jnp.minimum(error + jnp.maximum(cancellation, growth), 1 / eps)
-        return jnp.where(jnp.max(jnp.abs(residual)) <= _MAX_ERROR * noise, cost, jnp.inf)
+        # Large terms that cancel count as error, even where rounding happens to hide it.
+        errors = (jnp.abs(residual) + eps / 2 * jnp.abs(c) @ jnp.abs(p) @ jnp.abs(q)) / noise
+        blockwise = jnp.minimum(jnp.max(errors / sizes), _MAX_BLOCKWISE_COST)
+        cost = jnp.max(errors) + blockwise + jnp.max(jnp.abs(q)) * jnp.max(jnp.abs(p))
+        return jnp.where(jnp.max(errors) <= _MAX_ERROR, cost, jnp.inf)
 
     def step(state: _Search) -> _Search:
         (q, p), kind = state.z, state.attempt % _KINDS
@@ -147,10 +151,13 @@ def _search(tables: _Tables, mu: Array) -> tuple[Array, Array]:
         units = 1 / jnp.maximum(block_max(jnp.max(jnp.abs(jacobian), axis=0)), 1)
         # From p = 0 a step moves only p. With no damping to speak of, it is the linear solve.
         undamped = (kind == _LINEAR) & (state.steps == 0)
-        damping = jnp.where(undamped, 4 * noise, jnp.sqrt(error + eps) / 2)
+        # Later attempts are bolder, to get along the narrow valleys near degenerate states.
+        caution = jnp.asarray(_CAUTION, mu.dtype)[state.attempt // _KINDS % len(_CAUTION)]
+        damping = jnp.where(undamped, 4 * noise, caution * jnp.sqrt(error + eps))
         update = _damped_solve((jacobian * units).reshape(n, 2 * n), weights * residual, damping)
 
-        finished = (error <= 2 * eps) | (state.steps >= jnp.where(kind == _LINEAR, 3, _MAX_STEPS))
+        hopeful = (kind != _LINEAR) & (error > 8 * noise)
+        finished = (error <= 2 * eps) | (state.steps >= jnp.where(hopeful, _MAX_STEPS, 3))
         attempt = state.attempt + finished
         return _Search(
             z=jnp.where(finished, starts[attempt], state.z + units * update.reshape(2, n)),
@@ -161,7 +168,8 @@ def _search(tables: _Tables, mu: Array) -> tuple[Array, Array]:
         )
 
     def unsatisfied(state: _Search) -> Array:
-        good = (state.steps == 0) & (state.best_cost <= _GOOD_COST + state.attempt)
+        # Each attempt that falls short lowers the standard a little.
+        good = (state.steps == 0) & (state.best_cost <= _GOOD_COST + state.attempt**2)
         return ~good & (state.attempt < _ATTEMPTS) & possible
 
     central = ~tables.c.any(axis=(1, 2))
