@@ -1,0 +1,54 @@
+"""Fast, differentiable Lie–Poisson integrators in JAX that keep Casimirs to round-off."""
+
+from clebschjax import algebras, plotting, systems
+from clebschjax.algebra.discovery import find_casimirs
+from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.analysis.drift import drift
+from clebschjax.analysis.lyapunov import lyapunov_spectrum
+from clebschjax.analysis.sections import poincare_section
+from clebschjax.analysis.signals import piecewise_constant, spline
+from clebschjax.analysis.tuning import tune
+from clebschjax.geometry.canonization import canonize
+from clebschjax.geometry.dual_pair import dual_pair
+from clebschjax.geometry.system import LiePoissonSystem
+from clebschjax.methods.auto import Auto
+from clebschjax.methods.clebsch import Clebsch
+from clebschjax.methods.coadjoint import Coadjoint
+from clebschjax.methods.isospectral import Isospectral
+from clebschjax.methods.rk4 import RK4
+from clebschjax.solving.resume import resume
+from clebschjax.solving.solution import Solution, SolverError
+from clebschjax.solving.solve import solve, solve_canonical, solve_ensemble
+from clebschjax.solving.status import Status
+from clebschjax.solving.storage import load, save
+
+__all__ = [
+    "RK4",
+    "Auto",
+    "Clebsch",
+    "Coadjoint",
+    "Isospectral",
+    "LieAlgebra",
+    "LiePoissonSystem",
+    "Solution",
+    "SolverError",
+    "Status",
+    "algebras",
+    "canonize",
+    "drift",
+    "dual_pair",
+    "find_casimirs",
+    "load",
+    "lyapunov_spectrum",
+    "piecewise_constant",
+    "plotting",
+    "poincare_section",
+    "resume",
+    "save",
+    "solve",
+    "solve_canonical",
+    "solve_ensemble",
+    "spline",
+    "systems",
+    "tune",
+]

@@ -102,13 +102,13 @@ def _tables(algebra: LieAlgebra) -> _Tables:
             "Solve with cj.Auto, which then needs none."
         )
     balanced = balance(algebra)
-    commuting = _commuting(balanced)
+    commuting = commuting_matrices(balanced)
     ranges = snap(commuting @ np.linalg.pinv(commuting, rtol=balanced.tolerance), 1e-15)
     _, block = connected_components(balanced.c.any(axis=1), connection="strong")
     return _Tables(balanced.c, commuting, ranges, block[:, None] == block, balanced.noise)
 
 
-def _commuting(balanced: Balanced) -> np.ndarray:
+def commuting_matrices(balanced: Balanced) -> np.ndarray:
     """A sparse basis of the matrices that commute with ad*, the nilpotent ones first.
 
     Those see only part of μ, and so keep what they say about q when that part is small.

@@ -1,0 +1,114 @@
+"""A lift in closed form, for the ordinary states of algebras on which the paper's method is exact.
+
+There the elements that commute with q are the Tq, for the T that commute with ad. So the q over μ
+are those with ⟨μ, Tq⟩ = 0, which is linear in q, and M(q, p) = μ is then linear in p. Unlike the
+search in `lift`, this has no loop and can be differentiated, but it declines degenerate states.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from clebschjax._arrays import contract
+from clebschjax.algebra.balance import balance
+from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.geometry.lift import commuting_matrices
+
+_CANDIDATES = 4
+_MAX_CANCELLATION = 256
+
+
+class QuickLift:
+    """The lift for M(q, p) = −ad*_q p, on an algebra whose constants are of order one."""
+
+    def __init__(self, algebra: LieAlgebra) -> None:
+        self._algebra = algebra
+        self._commuting = commuting_matrices(balance(algebra))
+        self._candidates = np.random.default_rng(0).normal(size=(_CANDIDATES, algebra.dim))
+
+    @staticmethod
+    def suits(algebra: LieAlgebra) -> bool:
+        """Whether the basis is so well scaled that sizes in it mean what they seem to."""
+        balanced = balance(algebra)
+        return not balanced.stretch.any() and np.abs(balanced.exponents).max() <= 2
+
+    def __call__(self, mu: Array) -> tuple[Array, Array, Array]:
+        """q, p and whether they are a good lift of a μ whose size is near one."""
+        eps = jnp.finfo(mu.dtype).eps
+        normals, lengths = _orthogonalized(contract(mu, self._commuting.transpose(2, 0, 1)))
+
+        def over_mu(q: Array) -> Array:
+            for normal, length in zip(normals, lengths, strict=True):
+                q -= _dot(q, normal) / length * normal
+            return q
+
+        def regularity(q: Array) -> Array:
+            _, volumes = _orthogonalized(self._centralizer(q))
+            killing = _dot(q, contract(q, self._algebra.killing_form))
+            return jnp.abs(killing) * jnp.prod(volumes) / _dot(q, q) ** (len(volumes) + 1)
+
+        candidates = lax.stop_gradient(jax.vmap(over_mu)(self._candidates.astype(mu.dtype)))
+        scores = jax.vmap(regularity)(candidates)
+        q, best = candidates[0], scores[0]
+        for candidate, score in zip(candidates[1:], scores[1:], strict=True):
+            q, best = jnp.where(score > best, candidate, q), jnp.maximum(score, best)
+        q = over_mu(q / jnp.sqrt(_dot(q, q)))
+
+        # The centralizer spans what the range of p ↦ M(q, p) lacks, so this matrix is definite.
+        momentum = -contract(q, self._algebra.structure_constants)
+        spanning = jnp.concatenate([momentum.T, self._centralizer(q)])
+        factors = _factorized(jnp.matmul(spanning.T, spanning, precision="highest"))
+        p = jnp.zeros_like(mu)
+        for _ in range(2):
+            p += contract(_solved(factors, mu - self.momentum(q, p)), momentum)
+
+        exact = jnp.abs(mu - self.momentum(q, p)).sum() < 16 * eps * jnp.abs(mu).sum()
+        # Where the conditions on q become dependent, M is not a submersion.
+        return q, p, exact & (jnp.min(lengths) > eps**0.4) & self.is_accurate(q, p)
+
+    def momentum(self, q: Array, p: Array) -> Array:
+        return -self._algebra.coadjoint(q, p)
+
+    def is_accurate(self, q: Array, p: Array) -> Array:
+        """Whether M(q, p) cancels few digits, and has not shrunk far below one."""
+        weights = np.abs(self._algebra.structure_constants).sum(axis=0)
+        terms = _dot(contract(jnp.abs(q), weights), jnp.abs(p))
+        return 1 + terms < _MAX_CANCELLATION * jnp.abs(self.momentum(q, p)).sum()
+
+    def _centralizer(self, q: Array) -> Array:
+        return contract(q, self._commuting.transpose(1, 0, 2))
+
+
+def _dot(x: Array, y: Array) -> Array:
+    return (x * y).sum()
+
+
+def _orthogonalized(rows: Array) -> tuple[list[Array], Array]:
+    """Gram–Schmidt without normalizing: the new rows, and their squared lengths."""
+    normals: list[Array] = []
+    lengths: list[Array] = []
+    for row in rows:
+        for normal, length in zip(normals, lengths, strict=True):
+            row -= _dot(row, normal) / length * normal
+        normals.append(row)
+        lengths.append(_dot(row, row))
+    return normals, jnp.stack(lengths)
+
+
+def _factorized(matrix: Array) -> list[tuple[Array, Array]]:
+    """LDLᵀ of a definite matrix, as the inverse pivots and the columns below them."""
+    factors = []
+    while len(matrix):
+        inverse, column = 1 / matrix[0, 0], matrix[1:, 0]
+        factors.append((inverse, inverse * column))
+        matrix = matrix[1:, 1:] - (inverse * column)[:, None] * column
+    return factors
+
+
+def _solved(factors: list[tuple[Array, Array]], rhs: Array) -> Array:
+    (inverse, column), *rest = factors
+    if not rest:
+        return inverse * rhs
+    tail = _solved(rest, rhs[1:] - column * rhs[0])
+    return jnp.concatenate([inverse * rhs[:1] - _dot(column, tail), tail])

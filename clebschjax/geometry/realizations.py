@@ -1,0 +1,215 @@
+"""Canonical spaces on which an algebra acts, with a lift that is linear in μ.
+
+In each, an element x of the algebra moves q by a representation and p by its dual, and the
+momentum map M(q, p) then moves by −ad*_x μ. The lift keeps q fixed and solves for p.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations, islice
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from clebschjax._arrays import contract
+from clebschjax.algebra.balance import balance
+from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.algebra.matrices import MatrixBasis
+from clebschjax.algebra.numerics import rank, snap
+
+
+class Realization(ABC):
+    """A space of pairs (q, p), each a real vector.
+
+    Attributes:
+        size: The length of q, and of p.
+        work: About how many multiplications `momentum` and `act` take together.
+    """
+
+    size: int
+    work: float
+
+    @abstractmethod
+    def lift(self, mu: Array) -> tuple[Array, Array]:
+        """The fixed q, and a p with M(q, p) = μ."""
+
+    @abstractmethod
+    def momentum(self, q: Array, p: Array) -> Array:
+        """M(q, p)."""
+
+    @abstractmethod
+    def momentum_at_rest(self, p: Array) -> Array:
+        """M(q, p) at the fixed q."""
+
+    @abstractmethod
+    def act(self, x: Array, q: Array, p: Array) -> tuple[Array, Array]:
+        """The velocity of (q, p) under the Hamiltonian ⟨M, x⟩."""
+
+    def reaches(self, mu: Array) -> Array:
+        """Whether μ is a value of M."""
+        return jnp.array(True)
+
+
+class AdjointCopies(Realization):
+    """The paper's T*g, in as many copies as a linear lift needs: M = −Σ ad*_q p. Two, as a rule."""
+
+    def __init__(self, algebra: LieAlgebra) -> None:
+        self._algebra = algebra
+        self._frame = _frame(algebra)
+        self.size = self._frame.q.size
+        self.work = 3 * len(self._frame.q) * np.count_nonzero(algebra.structure_constants)
+
+    def lift(self, mu: Array) -> tuple[Array, Array]:
+        return jnp.asarray(self._frame.q.ravel(), mu.dtype), contract(mu, self._frame.lift)
+
+    def momentum(self, q: Array, p: Array) -> Array:
+        return -jax.vmap(self._algebra.coadjoint)(*self._copies(q, p)).sum(axis=0)
+
+    def momentum_at_rest(self, p: Array) -> Array:
+        return contract(p, self._frame.momentum)
+
+    def act(self, x: Array, q: Array, p: Array) -> tuple[Array, Array]:
+        qs, ps = self._copies(q, p)
+        dq = jax.vmap(self._algebra.bracket, (None, 0))(x, qs)
+        dp = -jax.vmap(self._algebra.coadjoint, (None, 0))(x, ps)
+        return dq.ravel(), dp.ravel()
+
+    def reaches(self, mu: Array) -> Array:
+        if self._frame.complete:
+            return super().reaches(mu)
+        missed = jnp.abs(mu - self.momentum_at_rest(self.lift(mu)[1])).sum()
+        return missed <= jnp.finfo(mu.dtype).eps ** 0.75 * jnp.abs(mu).sum()
+
+    def _copies(self, q: Array, p: Array) -> tuple[Array, Array]:
+        return q.reshape(self._frame.q.shape), p.reshape(self._frame.q.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class _Frame:
+    """Fixed points q, the matrix of p ↦ M(q, p) and its inverse, and whether M is onto."""
+
+    q: np.ndarray
+    momentum: np.ndarray
+    lift: np.ndarray
+    complete: bool
+
+
+@lru_cache(maxsize=64)
+def _frame(algebra: LieAlgebra) -> _Frame:
+    """The fewest q that reach every μ that any (q, p) reach, chosen in a well-conditioned basis."""
+    balanced, n = balance(algebra), algebra.dim
+    rng = np.random.default_rng(0)
+
+    def momentum(c: np.ndarray, q: np.ndarray) -> np.ndarray:
+        return np.einsum("ijk,aj->aki", c, q).reshape(-1, n)
+
+    reach = rank(momentum(balanced.c, np.eye(n)), balanced.tolerance)
+
+    def quality(q: np.ndarray) -> float:
+        values = np.linalg.svd(momentum(balanced.c, q), compute_uv=False)
+        return values[reach - 1] / values[0] if values[0] > 0 else float(reach == 0)
+
+    copies = next(k for k in range(1, n + 1) if k == n or quality(rng.normal(size=(k, n))) > 1e-5)
+    # Basis vectors keep the blocks of μ apart in p, so that a small one stays accurate.
+    plain = max(map(np.array, islice(combinations(np.eye(n), copies), 100)), key=quality)
+    generic = max(rng.normal(size=(30, copies, n)) / np.sqrt(n), key=quality)
+    q = plain if quality(plain) > quality(generic) / 2 else generic
+
+    left, values, right = np.linalg.svd(momentum(balanced.c, q), full_matrices=False)
+    inverse = (right[:reach].T / values[:reach] @ left[:, :reach].T).reshape(n, copies, n)
+    inverse = snap(inverse, 1e-14 * np.abs(inverse).max())
+    change = balanced.stretching() * 2.0**balanced.exponents
+    lift = (np.tensordot(change.T, inverse, 1) @ np.linalg.inv(change).T).reshape(n, -1)
+    # Scaling q and p in opposite ways leaves M alone, and brings q to the size of one.
+    unit = 2.0 ** np.round(np.log2(np.abs(q @ change).max()))
+    q = q @ change / unit
+    return _Frame(q, momentum(algebra.structure_constants, q), lift * unit, reach == n)
+
+
+class MatrixPairs(Realization):
+    """T*Mat(N), with M = the pairing of W = P·Q† with the basis, and Q = I at the lift."""
+
+    def __init__(self, algebra: LieAlgebra) -> None:
+        self._basis = basis = cast(MatrixBasis, algebra.matrices)
+        planes = 1 + basis.is_complex
+        self.size = planes * basis.size**2
+        self.work = 3 * planes**2 * basis.size**3 + 2 * self.size * min(basis.dim, 4)
+
+    def lift(self, mu: Array) -> tuple[Array, Array]:
+        identity = jnp.eye(self._basis.size, dtype=mu.dtype)
+        return self._vector(identity), self._vector(self._basis.to_matrix(mu))
+
+    def momentum(self, q: Array, p: Array) -> Array:
+        return self._basis.pair(_product(self._matrix(p), self._matrix(q).conj().T))
+
+    def momentum_at_rest(self, p: Array) -> Array:
+        return self._basis.pair(self._matrix(p))
+
+    def act(self, x: Array, q: Array, p: Array) -> tuple[Array, Array]:
+        generator = self._basis.embed(x)
+        dq = _product(generator, self._matrix(q))
+        dp = -_product(generator.conj().T, self._matrix(p))
+        return self._vector(dq), self._vector(dp)
+
+    def _matrix(self, vector: Array) -> Array:
+        planes = vector.reshape(-1, self._basis.size, self._basis.size)
+        return lax.complex(planes[0], planes[1]) if self._basis.is_complex else planes[0]
+
+    def _vector(self, matrix: Array) -> Array:
+        return (jnp.stack([matrix.real, matrix.imag]) if self._basis.is_complex else matrix).ravel()
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+class _Repeated(Realization):
+    """The realization of a power g^N that has one realization of g for each factor."""
+
+    def __init__(self, factor: Realization, count: int) -> None:
+        self._factor, self._count = factor, count
+        self.size, self.work = count * factor.size, count * factor.work
+
+    def lift(self, mu: Array) -> tuple[Array, Array]:
+        q, p = jax.vmap(self._factor.lift)(*self._factors(mu))
+        return q.ravel(), p.ravel()
+
+    def momentum(self, q: Array, p: Array) -> Array:
+        return jax.vmap(self._factor.momentum)(*self._factors(q, p)).ravel()
+
+    def momentum_at_rest(self, p: Array) -> Array:
+        return jax.vmap(self._factor.momentum_at_rest)(*self._factors(p)).ravel()
+
+    def act(self, x: Array, q: Array, p: Array) -> tuple[Array, Array]:
+        dq, dp = jax.vmap(self._factor.act)(*self._factors(x, q, p))
+        return dq.ravel(), dp.ravel()
+
+    def reaches(self, mu: Array) -> Array:
+        return jnp.all(jax.vmap(self._factor.reaches)(*self._factors(mu)))
+
+    def _factors(self, *vectors: Array) -> list[Array]:
+        return [vector.reshape(self._count, -1) for vector in vectors]
+
+
+def factorwise(realize: Callable[[LieAlgebra], Realization], algebra: LieAlgebra) -> Realization:
+    """Realize an algebra, or each factor of it if it is a power."""
+    if algebra.power_of is None:
+        return realize(algebra)
+    base, count = algebra.power_of
+    return _Repeated(factorwise(realize, base), count)
+
+
+def smallest_factor(algebra: LieAlgebra) -> LieAlgebra:
+    """The algebra that `factorwise` realizes."""
+    return algebra if algebra.power_of is None else smallest_factor(algebra.power_of[0])
+
+
+def has_matrix_pairs(algebra: LieAlgebra) -> bool:
+    """Whether Gauss–Legendre on `MatrixPairs` keeps the coadjoint orbits of an algebra."""
+    basis = smallest_factor(algebra).matrices
+    return basis is not None and basis.isospectral

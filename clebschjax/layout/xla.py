@@ -1,0 +1,169 @@
+"""What the package knows about XLA's CPU back end. None of it changes a result beyond rounding.
+
+Three habits of that compiler cost up to a factor of ten on small systems:
+
+- A loop has one output, so a function with many outputs recomputes their shared terms in each.
+  `fused` makes them one loop.
+- Before JAX 0.12 a `while` loop is run operation by operation, at some tens of nanoseconds each.
+  Wide blocks amortize that, and `one_kernel` removes it from narrow ones.
+- It prefers 256-bit vectors even where the processor has 512-bit ones: see `compiler_options`.
+
+None of the remedies is a documented interface. So each is tried once on a tiny program, and where
+that fails or gives a wrong answer, plain JAX runs in its place.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+ScalarFunction = Callable[[Sequence[Array]], Sequence[Array]]
+
+_COMPILES_WHOLE_LOOPS = jax.__version_info__ >= (0, 12)
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+
+VECTOR_LANES = 8
+"""The float64 entries of the widest vector register."""
+
+BLOCK_LANES = 40 if _COMPILES_WHOLE_LOOPS else 152
+"""The most members in a block. Powers of two are avoided: they collide in the cache."""
+
+# What is known to compile inside one kernel. Calls to LAPACK, for one, do not.
+_INLINE_PRIMITIVES = frozenset(
+    "add and broadcast_in_dim concatenate cond convert_element_type div dynamic_slice "  # noqa: SIM905
+    "dynamic_update_slice eq ge gt iota is_finite jit le lt max min mul ne neg not or abs sqrt "
+    "reduce reduce_and reduce_or reduce_max reduce_sum rem reshape select_n sign slice squeeze "
+    "stack sub transpose while custom_jvp_call integer_pow exp log log1p expm1 sin cos tanh "
+    "optimization_barrier rsqrt pow square add_any floor".split()
+)
+
+
+def _trial(attempt: Callable[[], bool]) -> Callable[[], bool]:
+    """Turn an attempt to use a hint into a cached answer to whether it is understood."""
+
+    @cache
+    @wraps(attempt)
+    def understood() -> bool:
+        try:
+            with jax.core.eval_context(), jax.disable_jit(False):
+                return attempt()
+        except Exception:  # An unknown hint can fail in any layer, with any exception.
+            return False
+
+    return understood
+
+
+def _on_cpu(function: Callable[[Array], Any], **options: Any) -> Any:
+    lanes = jax.device_put(np.arange(8, dtype=np.float32), jax.local_devices(backend="cpu")[0])
+    return jax.jit(function, **options)(lanes)
+
+
+@_trial
+def fusion_works() -> bool:
+    """Whether `fused` computes what it should."""
+    plus, times = _on_cpu(lambda x: fused(lambda v: [v[0] + 1, 2 * v[0]], [x], [x.dtype] * 2, 8))
+    return np.array_equal([plus, times], [np.arange(1, 9), np.arange(0, 16, 2)])
+
+
+@_trial
+def _small_calls_work() -> bool:
+    double_thrice = _small_call(jax.jit(lambda x: lax.fori_loop(0, 3, lambda _, y: 2 * y, x)))
+    return np.array_equal(_on_cpu(double_thrice), np.arange(0, 64, 8))
+
+
+@_trial
+def _wide_vectors_work() -> bool:
+    return np.array_equal(_on_cpu(jnp.negative, compiler_options=_WIDE_VECTORS), -np.arange(8))
+
+
+def compiler_options() -> dict[str, Any]:
+    """Options for the outermost `jax.jit` of a program that runs on the CPU."""
+    return dict(_WIDE_VECTORS) if _wide_vectors_work() else {}
+
+
+def fused(
+    function: ScalarFunction, inputs: Sequence[Array], dtypes: Sequence[Any], lanes: int
+) -> list[Array]:
+    """Apply a function of scalars to every lane, in one loop that has all of its outputs.
+
+    The one operation with many outputs and a body of our choice is a reduction. So each input is
+    repeated along an axis of length two (length one would be simplified away), and reduced by
+    a function that ignores its accumulator. LLVM removes the first of the two evaluations.
+
+    Args:
+        function: Maps a list of scalars to a list of scalars with the given `dtypes`.
+        inputs: Arrays of shape (lanes,) or ().
+        dtypes: The types of the outputs.
+        lanes: The number of lanes.
+    """
+    # A reduction has one output for each operand, of the same type.
+    operands = list(inputs)
+    free = list(range(len(inputs)))
+    slots = []
+    for dtype in dtypes:
+        slot = next((i for i in free if operands[i].dtype == dtype), len(operands))
+        if slot == len(operands):
+            operands.append(jnp.zeros((), dtype))
+        else:
+            free.remove(slot)
+        slots.append(slot)
+
+    def body(accumulators: Sequence[Array], values: Sequence[Array]) -> list[Array]:
+        outputs = dict(zip(slots, function(values[: len(inputs)]), strict=True))
+        return [outputs.get(i, unused) for i, unused in enumerate(accumulators)]
+
+    doubled = [lax.broadcast_in_dim(x, (lanes, 2), range(x.ndim)) for x in operands]
+    results = lax.reduce(doubled, [np.zeros((), x.dtype) for x in operands], body, (1,))
+    # StableHLO takes exponential time to simplify a reduction that has an unused result.
+    results = lax.optimization_barrier(results)
+    return [results[slot] for slot in slots]
+
+
+def one_kernel(loop: Callable[..., Any], lanes: int) -> Callable[..., Any]:
+    """Have a loop(stop, *arguments) compiled as one kernel, if that is faster and safe.
+
+    Before JAX 0.12 `fused` loops are not vectorized in such a kernel, so only narrow blocks gain.
+    The result must not be differentiated.
+    """
+    if _COMPILES_WHOLE_LOOPS or lanes >= VECTOR_LANES or not _small_calls_work():
+        return loop
+
+    def call(stop: Array, *arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+
+        # XLA aborts the process if such a kernel ignores an argument. So the kernel reads them all,
+        # and the barrier keeps XLA from replacing one by a constant.
+        @jax.jit
+        def reading_all(stop: Array, filled: list[Array]) -> Any:
+            touched = sum(jnp.abs(x.ravel()[0].astype(np.complex64)) for x in filled)
+            given = iter(filled)
+            rebuilt = [next(given) if x.size else jnp.zeros(x.shape, x.dtype) for x in leaves]
+            return loop(stop + (jnp.cos(touched) > 2), *tree.unflatten(rebuilt))
+
+        inputs = lax.optimization_barrier((stop, [x for x in leaves if x.size]))
+        safe = set(_primitives(reading_all.trace(*inputs).jaxpr.jaxpr)) <= _INLINE_PRIMITIVES
+        return (_small_call(reading_all) if safe else reading_all)(*inputs)
+
+    return call
+
+
+def _small_call(function: Callable[..., Any]) -> Callable[..., Any]:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    def call(*args: Any) -> Any:
+        result = function(*args)
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    return call
+
+
+def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from _primitives(inner)

@@ -1,0 +1,37 @@
+"""Choosing a method from the algebra."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.geometry.system import LiePoissonSystem
+from clebschjax.methods.clebsch import Clebsch
+from clebschjax.methods.coadjoint import Coadjoint
+from clebschjax.methods.isospectral import Isospectral
+from clebschjax.methods.method import GaussMethod, Method
+from clebschjax.methods.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class Auto(GaussMethod):
+    """The first of `Clebsch`, `Isospectral` and `Coadjoint` that keeps the algebra's Casimirs.
+
+    That is also their order of speed. The choice depends on the algebra alone, and a solution's
+    `method` says which one ran.
+
+    Args:
+        order: An even number from 2 to 16.
+        stage_solver: As for `Clebsch`.
+
+    Example:
+        >>> cj.Auto(order=6).resolve(cj.algebras.su(3))
+        Isospectral(order=6, stage_solver='auto')
+    """
+
+    def resolve(self, algebra: LieAlgebra) -> Method:
+        exact = (method for method in (Clebsch, Isospectral) if method.is_exact_on(algebra))
+        return next(exact, Coadjoint)(self.order, self.stage_solver)
+
+    def schemes(self, system: LiePoissonSystem, dtype: np.dtype) -> tuple[Scheme, ...]:
+        return self.resolve(system.algebra).schemes(system, dtype)

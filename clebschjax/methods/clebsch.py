@@ -1,0 +1,93 @@
+"""The paper's method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from clebschjax._warnings import warn
+from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.geometry.canonization import canonize
+from clebschjax.geometry.descent import descent
+from clebschjax.geometry.dual_pair import MAX_DUAL_PAIR_DIM
+from clebschjax.geometry.quick_lift import QuickLift
+from clebschjax.geometry.realizations import (
+    AdjointCopies,
+    factorwise,
+    has_matrix_pairs,
+    smallest_factor,
+)
+from clebschjax.geometry.system import LiePoissonSystem
+from clebschjax.methods.canonical import AutomaticLift
+from clebschjax.methods.collective import Collective
+from clebschjax.methods.forcing import with_forcing
+from clebschjax.methods.method import GaussMethod
+from clebschjax.methods.scheme import MAX_UNROLLED_WORK, Scheme
+
+_MAX_QUICK_LIFT_DIM = 9
+
+
+@dataclass(frozen=True)
+class Clebsch(GaussMethod):
+    """Gauss–Legendre on the Clebsch canonization H = h∘M, where M_i = sign · c_ij^k q^j p_k.
+
+    The step is Poisson, symmetric and exact on coadjoint orbits for so(3), so(2,1), se(2), se(3),
+    so(4), so(3,1), se(3)⋉R³, and their sums and powers. On other algebras it keeps its order, but
+    warns that Casimirs are not exact. The method is that of Jayawardana, Morrison and Ohsawa,
+    "Clebsch canonization of Lie–Poisson systems", doi 10.3934/jgm.2022017.
+
+    Args:
+        order: An even number from 2 to 16.
+        stage_solver: "auto" for sweeps, with Newton's iteration wherever they stall, or "newton"
+            for Newton's iteration throughout.
+
+    Example:
+        >>> body = cj.systems.RigidBody()
+        >>> sol = cj.solve(body, [0.6, 0.0, 0.8], dt=0.1, steps=100, method=cj.Clebsch(order=4))
+        >>> round(float(sol.mu[-1] @ sol.mu[-1]), 14)
+        1.0
+    """
+
+    @staticmethod
+    def is_exact_on(algebra: LieAlgebra) -> bool:
+        """Whether the method can start from any state of this algebra, and keeps its orbits."""
+        factor = smallest_factor(algebra)
+        if factor.dim > MAX_DUAL_PAIR_DIM:
+            return False
+        return descent(factor).keeps_orbits and descent(factor).submersion
+
+    def resolve(self, algebra: LieAlgebra) -> "Clebsch":
+        if smallest_factor(algebra).dim > MAX_DUAL_PAIR_DIM:
+            raise ValueError(
+                f"Clebsch is limited to dimension {MAX_DUAL_PAIR_DIM}, or to powers of such "
+                f"algebras, and {algebra.name} has dimension {algebra.dim}. "
+                f"Use {_remedy(algebra)}, which cj.Auto chooses."
+            )
+        return self
+
+    def check(self, system: LiePoissonSystem, mu0: np.ndarray | None) -> None:
+        found = descent(smallest_factor(system.algebra))
+        if not found.submersion and mu0 is not None:
+            canonize(system).lift(mu0)
+        if not found.keeps_orbits:
+            warn(
+                f"On {system.algebra.name} the Clebsch step does not descend to coadjoint orbits, "
+                f"so Casimirs are not exact. Use {_remedy(system.algebra)} to keep them."
+            )
+
+    def schemes(self, system: LiePoissonSystem, dtype: np.dtype) -> tuple[Scheme, ...]:
+        algebra, tableau = system.algebra, self.tableau(dtype)
+        general = with_forcing(Collective(system, tableau, factorwise(AdjointCopies, algebra)))
+        if (
+            system.forcing is None
+            and algebra.dim <= _MAX_QUICK_LIFT_DIM
+            and self.is_exact_on(algebra)
+            and QuickLift.suits(algebra)
+        ):
+            quick = AutomaticLift(system, tableau)
+            if quick.work <= MAX_UNROLLED_WORK:
+                return quick, general
+        return (general,)
+
+
+def _remedy(algebra: LieAlgebra) -> str:
+    return "cj.Isospectral" if has_matrix_pairs(algebra) else "cj.Coadjoint"

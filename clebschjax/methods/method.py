@@ -1,0 +1,58 @@
+"""What a method is: a choice of schemes for a system."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from clebschjax._arrays import integer
+from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.geometry.system import LiePoissonSystem
+from clebschjax.methods.scheme import Scheme
+from clebschjax.methods.tableau import Tableau, gauss_legendre
+
+MAX_ORDER = 16
+
+
+class Method(ABC):
+    """A one-step method for Lie–Poisson systems. Methods are immutable, and compare by value."""
+
+    order: int
+    stage_solver: str = "auto"
+
+    def resolve(self, algebra: LieAlgebra) -> "Method":
+        """The method that runs on this algebra. Raises a ValueError if this one cannot."""
+        return self
+
+    def check(self, system: LiePoissonSystem, mu0: np.ndarray | None) -> None:  # noqa: B027
+        """Raise or warn about what would go wrong in a run. `mu0` is None if it is traced."""
+
+    @abstractmethod
+    def schemes(self, system: LiePoissonSystem, dtype: np.dtype) -> tuple[Scheme, ...]:
+        """Ways to take the same step. A member that one of them declines goes to the next."""
+
+
+@dataclass(frozen=True)
+class GaussMethod(Method):
+    """A method whose implicit stages lie at the Gauss–Legendre nodes."""
+
+    order: int = 4
+    stage_solver: Literal["auto", "newton"] = "auto"
+
+    def __post_init__(self) -> None:
+        order = integer(self.order, "order", minimum=2)
+        if order % 2 or order > MAX_ORDER:
+            raise ValueError(
+                f"order must be an even number from 2 to {MAX_ORDER}, got {order}. "
+                "A Gauss–Legendre method with s stages has order 2s."
+            )
+        if self.stage_solver not in ("auto", "newton"):
+            raise ValueError(
+                "stage_solver must be 'auto' (sweeps, then Newton where they stall) or 'newton', "
+                f"got {self.stage_solver!r}."
+            )
+        object.__setattr__(self, "order", order)
+
+    def tableau(self, dtype: np.dtype) -> Tableau:
+        return gauss_legendre(self.order // 2, dtype)

@@ -1,0 +1,82 @@
+"""The coefficients of the Gauss–Legendre methods."""
+
+from dataclasses import dataclass
+from decimal import Decimal, localcontext
+from functools import cache
+from math import prod
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from clebschjax._arrays import contract
+
+
+@dataclass(frozen=True, eq=False)
+class Tableau:
+    """A Gauss–Legendre method, written for the increments L_i = dt·b_i·f(Z_i).
+
+    The stages are Z_i = z + Σ_j m_ij L_j, with m_ij = a_ij/b_j, and the step is z + Σ_j L_j.
+    The method is symplectic because m_ij + m_ji = 1. That holds exactly for these floats, so the
+    rounding of the coefficients makes no quadratic invariant drift.
+
+    Attributes:
+        nodes: The c_i.
+        weights: The b_i.
+        coupling: The m_ij.
+        extrapolation: The matrix that continues one step's increments to the next step.
+    """
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    coupling: np.ndarray
+    extrapolation: np.ndarray
+
+    @property
+    def stages(self) -> int:
+        return len(self.nodes)
+
+    def mix(self, increments: Array) -> Array:
+        """Σ_j m_ij L_j, with the stages along the first axis."""
+        return contract(jnp.asarray(self.coupling), increments)
+
+
+@cache
+def gauss_legendre(stages: int, dtype: np.dtype) -> Tableau:
+    """The method of order 2·stages, computed to 50 digits and rounded to `dtype`."""
+    with localcontext(prec=50):
+        c = [_node(stages, x) for x in np.polynomial.legendre.leggauss(stages)[0]]
+        span = range(stages)
+
+        def cardinal(j: int, x: Decimal) -> Decimal:
+            return prod(((x - c[k]) / (c[j] - c[k]) for k in span if k != j), start=Decimal(1))
+
+        b = [1 / (x * (1 - x) * (2 * _legendre(stages, 2 * x - 1)[1]) ** 2) for x in c]
+        a = [[x * sum(b[k] * cardinal(j, x * c[k]) for k in span) for j in span] for x in c]
+        ratios = [[a[i][j] / b[j] for j in span] for i in span]
+        onward = [[b[i] * cardinal(j, 1 + c[i]) / b[j] for j in span] for i in span]
+
+    def rounded(values: list) -> np.ndarray:
+        return np.array(values, float).astype(dtype)
+
+    # Below the diagonal m_ij lies in (1/2, 2), where 1 − m_ij is exact.
+    lower = np.tril(rounded(ratios), -1)
+    coupling = lower + np.triu(1 - lower.T, 1) + np.eye(stages, dtype=dtype) / 2
+    return Tableau(rounded(c), rounded(b), coupling, rounded(onward))
+
+
+def _legendre(degree: int, x: Decimal) -> tuple[Decimal, Decimal]:
+    """A Legendre polynomial and its derivative, inside (−1, 1)."""
+    previous, value = Decimal(1), x
+    for k in range(1, degree):
+        previous, value = value, ((2 * k + 1) * x * value - k * previous) / (k + 1)
+    return value, degree * (x * value - previous) / (x * x - 1)
+
+
+def _node(degree: int, estimate: float) -> Decimal:
+    """Refine a root of a Legendre polynomial by Newton's method, and move it to (0, 1)."""
+    x = Decimal(estimate)
+    for _ in range(3):
+        value, slope = _legendre(degree, x)
+        x -= value / slope
+    return (x + 1) / 2

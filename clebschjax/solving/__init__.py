@@ -1,0 +1,1 @@
+"""Many steps: the loops forward and back, saving, failures, ensembles and devices."""

@@ -1,0 +1,80 @@
+"""Dividing an ensemble among blocks and threads. Copies of the last member fill gaps."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from clebschjax.layout import xla
+from clebschjax.layout.lanes import Parameter
+from clebschjax.solving.forward import Schedule
+from clebschjax.solving.operations import Context, Operation
+from clebschjax.solving.problem import Block, Problem
+
+
+def count_members(inputs: Sequence[Any], shared: Sequence[bool]) -> int:
+    return next(x.shape[0] for x, same in zip(inputs, shared, strict=True) if not same)
+
+
+def in_blocks(
+    schedule: Array, *inputs: Array, operation: Operation, shared: Sequence[bool], cpu: bool
+) -> list[Array]:
+    """On a CPU, run blocks that fit its cache one after another. Elsewhere, run one for all."""
+    members = lanes = count_members(inputs, shared)
+    if cpu:
+        lanes = _ceil_div(members, _ceil_div(members, operation.problem.widest_block))
+        if lanes >= xla.VECTOR_LANES // 2:
+            lanes = xla.VECTOR_LANES * _ceil_div(lanes, xla.VECTOR_LANES)
+    count = _ceil_div(members, lanes)
+    context = Context(Block(lanes, cpu), Schedule(schedule[0], schedule[1], schedule[2:]))
+
+    def run(block: dict[int, Array]) -> list[Array]:
+        own = {i: Parameter(jnp.moveaxis(x, 0, -1), shared=False) for i, x in block.items()}
+        outputs = operation.run(context, [own.get(i, Parameter(x)) for i, x in enumerate(inputs)])
+        return [jnp.moveaxis(x, -1, 0) for x in outputs]
+
+    tiles = {
+        i: padded(x, lanes).reshape(count, lanes, *x.shape[1:])
+        for i, x in enumerate(inputs)
+        if not shared[i]
+    }
+    return [x.reshape(count * lanes, *x.shape[2:])[:members] for x in lax.map(run, tiles)]
+
+
+def on_threads(
+    program: Any, problem: Problem, arrays: Sequence[Array], shared: Sequence[bool]
+) -> list[Array]:
+    """Call a jitted program on a share of the members for each core. XLA would use only one."""
+    members = count_members(arrays, shared)
+    threads = min(_cores(), members // min(xla.VECTOR_LANES, problem.widest_block))
+    if threads <= 1:
+        return program(*arrays)
+    pieces = [
+        [x] * threads if same else np.split(padded(np.asarray(x), threads), threads)
+        for x, same in zip(arrays, shared, strict=True)
+    ]
+    # Settings such as 64-bit mode may hold for this thread alone, so it does all but the waiting.
+    shares = jax.device_put(list(zip(*pieces, strict=True)))
+    compiled = program.lower(*shares[0]).compile()
+    with ThreadPoolExecutor(threads) as pool:
+        results = list(pool.map(lambda share: jax.block_until_ready(compiled(*share)), shares))
+    return [jax.device_put(np.concatenate(parts)[:members]) for parts in zip(*results, strict=True)]
+
+
+def padded(x: Any, multiple: int) -> Any:
+    """The members of a NumPy or JAX array, filled up to a multiple."""
+    numpy, missing = np if isinstance(x, np.ndarray) else jnp, -len(x) % multiple
+    return numpy.concatenate([x, numpy.repeat(x[-1:], missing, 0)]) if missing else x
+
+
+def _ceil_div(a: int, b: int) -> int:
+    return -(-a // b)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,85 @@
+"""All that is static about a run, and so decides what is compiled."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from clebschjax.layout import xla
+from clebschjax.layout.lanes import Lanes
+from clebschjax.methods.scheme import MAX_UNROLLED_WORK, Scheme
+from clebschjax.methods.stages import StageSolver
+from clebschjax.solving.stepper import Stepper
+
+_LONGEST_SEGMENT, _SHORTEST_SEGMENT = 128, 8
+# The unknowns that one member's tape may hold, and that a block may work on at a time.
+_TAPE_ENTRIES, _BLOCK_ENTRIES = 2**21, 2**15
+
+
+class Block(NamedTuple):
+    """How many members run side by side, whether on a CPU, and whether under `jax.jvp`."""
+
+    lanes: int
+    cpu: bool
+    differentiated: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The schemes of a method for a system, and what to save.
+
+    Attributes:
+        schemes: Ways to take a step, in the order in which they are tried.
+        newton_throughout: Whether to skip the sweeps.
+        observe: Maps (t, mu, args) to the list of arrays to save.
+        observed: The shapes and types of those arrays.
+        state: The shape and type of μ.
+    """
+
+    schemes: tuple[Scheme, ...]
+    newton_throughout: bool
+    observe: Callable[[Array, Array, Any], list[Array]]
+    observed: tuple[jax.ShapeDtypeStruct, ...]
+    state: jax.ShapeDtypeStruct
+
+    @cached_property
+    def segment(self) -> int:
+        """The number of steps after which a run starts afresh from μ.
+
+        At each multiple of it the lift, the scale and the predictor are renewed. So the state there
+        is all that it takes to repeat what follows, for a gradient or to resume a run.
+        """
+        fitting = 2 ** int(np.log2(max(_TAPE_ENTRIES / self._unknowns, 1)))
+        return int(np.clip(fitting, _SHORTEST_SEGMENT, _LONGEST_SEGMENT))
+
+    @property
+    def widest_block(self) -> int:
+        """The most members that a CPU should run side by side."""
+        return int(np.clip(_BLOCK_ENTRIES // self._unknowns, 1, xla.BLOCK_LANES))
+
+    def steppers(self, block: Block) -> list[Stepper]:
+        """A stepper for each scheme. Only the last resorts to Newton's iteration unasked."""
+        newton = self.newton_throughout
+        return [
+            Stepper(
+                scheme,
+                StageSolver(
+                    Lanes(block.lanes, block.cpu and _unrolls(scheme), not block.differentiated),
+                    sweeps=not newton,
+                    newton=newton or scheme is self.schemes[-1],
+                ),
+            )
+            for scheme in self.schemes
+        ]
+
+    @property
+    def _unknowns(self) -> int:
+        return max(int(np.prod(self.schemes[-1].shape)), self.state.size)
+
+
+def _unrolls(scheme: Scheme) -> bool:
+    return scheme.work <= MAX_UNROLLED_WORK and xla.fusion_works()
