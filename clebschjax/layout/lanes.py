@@ -7,12 +7,13 @@ arrays with the members along the last axis, or are a `Parameter` that all membe
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from math import gcd, inf
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from clebschjax.layout import xla
@@ -87,6 +88,13 @@ class Lanes:
             return jnp.broadcast_to(value.array[..., None], (*value.array.shape, self.count))
         return value.array
 
+    def any(self, flags: Array) -> Array:
+        """Whether the flag is set in any lane."""
+        # XLA splits a reduction along a long axis into several kernels.
+        return jnp.any(
+            lax.optimization_barrier(flags.reshape(-1, gcd(self.count, xla.VECTOR_LANES)))
+        )
+
     def loop(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Mark a loop, given as a function of its last step and of other arrays."""
         return xla.one_kernel(function, self.count) if self.unrolled and self.hinted else function
@@ -97,7 +105,18 @@ class Lanes:
         mapped = jax.vmap(lambda *x: function(*tree.unflatten(x)), axes, -1, axis_size=self.count)
         return mapped(*(x.array if _is_value(x) else x for x in values))
 
-    def _unroll(self, function: Callable[..., Any], split: bool, *arguments: Any) -> Any:
+    def operations(self, function: Callable[..., Any], *arguments: Any) -> float:
+        """How many operations on scalars a function unrolls to. Infinity if some part does not."""
+        if not self.unrolled:
+            return inf
+        unroller = Unroller(self.count)
+        jax.eval_shape(lambda *x: self._interpret(unroller, function, x) and None, *arguments)
+        return unroller.operations
+
+    def _interpret(
+        self, unroller: Unroller, function: Callable[..., Any], arguments: Any
+    ) -> tuple[list[Value], Any]:
+        """The unrolled results of a function, and the pytree of their shapes."""
         values, tree = jax.tree.flatten(arguments, is_leaf=_is_value)
         inputs = [_unrolled(x) for x in values]
         examples = [
@@ -106,10 +125,12 @@ class Lanes:
         ]
         trace = jax.make_jaxpr(lambda *x: function(*tree.unflatten(x)), return_shape=True)
         jaxpr, shapes = trace(*examples)
-        types, out_tree = jax.tree.flatten(shapes)
+        return unroller.run(jaxpr, inputs), shapes
 
+    def _unroll(self, function: Callable[..., Any], split: bool, *arguments: Any) -> Any:
         unroller = Unroller(self.count)
-        results = unroller.run(jaxpr, inputs)
+        results, shapes = self._interpret(unroller, function, arguments)
+        types, out_tree = jax.tree.flatten(shapes)
         if split:
             arrays = [x.scalars if isinstance(x, Whole) else x for x in results]
             entries = iter(unroller.compute([x for array in arrays for x in array.flat]))
@@ -155,7 +176,7 @@ def no_tangent(x: Array) -> np.ndarray:
 
 
 def nonzero_tangents(arguments: Any, tangents: Any) -> tuple[list[int], list[Any]]:
-    """Which of a block's values have a tangent that is not symbolically zero, and those tangents."""
+    """Which of a block's values have tangents that are not symbolic zeros, and those."""
     values = jax.tree.structure(arguments, is_leaf=_is_value).flatten_up_to(tangents)
     arrays = [x.array if _is_value(x) else x for x in values]
     moving = [

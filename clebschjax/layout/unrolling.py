@@ -62,6 +62,12 @@ class Unroller:
     def __init__(self, lanes: int) -> None:
         self._lanes = lanes
         self._build = Expressions()
+        self._all_unrolled = True
+
+    @property
+    def operations(self) -> float:
+        """The operations on scalars so far, or infinity if any was left to XLA."""
+        return len(self._build) if self._all_unrolled else np.inf
 
     def run(self, jaxpr: Any, arguments: Sequence[Value]) -> list[Value]:
         """The results of a jaxpr, with or without constants."""
@@ -136,6 +142,7 @@ class Unroller:
         wholes = self.assemble(operands, [aval.dtype for aval in avals])
         function = partial(bind, equation)
         if across_lanes := any(x.varies for x in wholes):
+            self._all_unrolled = False
             function = jax.vmap(function, [-1 if x.varies else None for x in wholes], -1)  # type: ignore[assignment]
         return [Whole(y, across_lanes) for y in function(*(x.array for x in wholes))]
 

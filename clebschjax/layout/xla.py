@@ -30,8 +30,14 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 VECTOR_LANES = 8
 """The float64 entries of the widest vector register."""
 
-BLOCK_LANES = 40 if _COMPILES_WHOLE_LOOPS else 152
+BLOCK_LANES = 40 if _COMPILES_WHOLE_LOOPS else 216
 """The most members in a block. Powers of two are avoided: they collide in the cache."""
+
+WIDE_LANES = 32
+"""From this many members in a block on, speed is worth a longer compilation."""
+
+FEW_SWEEPS_AHEAD = 6
+"""Fewer sweeps than this, written out, do not replace a good guess."""
 
 # What is known to compile inside one kernel. Calls to LAPACK, for one, do not.
 _INLINE_PRIMITIVES = frozenset(
@@ -39,7 +45,7 @@ _INLINE_PRIMITIVES = frozenset(
     "dynamic_update_slice eq ge gt iota is_finite jit le lt max min mul ne neg not or abs sqrt "
     "reduce reduce_and reduce_or reduce_max reduce_sum rem reshape select_n sign slice squeeze "
     "stack sub transpose while custom_jvp_call integer_pow exp log log1p expm1 sin cos tanh "
-    "optimization_barrier rsqrt pow square add_any floor".split()
+    "dot_general optimization_barrier rsqrt pow square add_any floor".split()
 )
 
 
@@ -84,6 +90,11 @@ def _wide_vectors_work() -> bool:
 def compiler_options() -> dict[str, Any]:
     """Options for the outermost `jax.jit` of a program that runs on the CPU."""
     return dict(_WIDE_VECTORS) if _wide_vectors_work() else {}
+
+
+def sweeps_ahead(operations: float) -> int:
+    """How many sweeps of this size to write out. Nine reach round-off at the usual steps."""
+    return int(min(9, 5000 // max(operations, 1)))
 
 
 def fused(

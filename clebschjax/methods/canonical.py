@@ -20,7 +20,8 @@ class _OnCotangentBundle(Scheme):
 
     def __init__(self, system: LiePoissonSystem, tableau: Tableau) -> None:
         self._system, self._tableau = system, tableau
-        self.shape = tableau.stages, 2 * system.algebra.dim
+        self.state_size = 2 * system.algebra.dim
+        self.shape = tableau.stages, self.state_size
         self.work = tableau.stages * (3 * bracket_work(system) + np.prod(self.shape))
         self.extrapolation = tableau.extrapolation
 

@@ -28,11 +28,11 @@ class Forced(Scheme):
 
     def __init__(self, unforced: OrbitScheme) -> None:
         self._unforced = unforced
-        self._dim = unforced.system.algebra.dim
+        self.state_size = unforced.state_size
         stages, width = unforced.shape
-        self.shape = stages, width + 2 * self._dim
+        self.shape = stages, width + 2 * self.state_size
         self.work = unforced.work + 2 * stages * (
-            bracket_work(unforced.system) + stages * self._dim
+            bracket_work(unforced.system) + stages * self.state_size
         )
 
     def sweep(self, unknowns: Array, y: Array, step: Step) -> Array:
@@ -66,7 +66,7 @@ class Forced(Scheme):
 
     def _parts(self, unknowns: Array, step: Step) -> tuple[Array, Array, Array]:
         width = self._unforced.shape[1]
-        inner, of_y, of_r = jnp.split(unknowns, [width, width + self._dim], axis=1)
+        inner, of_y, of_r = jnp.split(unknowns, [width, width + self.state_size], axis=1)
         return inner, step.scale * of_y, step.scale * of_r
 
 

@@ -43,6 +43,7 @@ class OrbitScheme(Scheme):
     def __init__(self, system: LiePoissonSystem, tableau: Tableau) -> None:
         self.system = system
         self.tableau = tableau
+        self.state_size = system.algebra.dim
 
     @abstractmethod
     def respond(

@@ -1,7 +1,7 @@
 """Guessing the solution of the next step's stage equations.
 
 When steps are short, each stage's unknowns vary smoothly from step to step, and a polynomial
-through the last few is wrong only in the eighth power of the step. That saves about half of the
+through the last twelve is wrong only in the twelfth power of the step. That saves about half of the
 sweeps. When steps are long it is useless, and the last step's collocation polynomial is continued.
 """
 
@@ -12,55 +12,65 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax.methods.krylov import lane_sum
+from clebschjax._arrays import contract
 
-_DEPTH = 8
+# The polynomial amplifies rounding errors by 2^depth, so fewer steps serve float32.
+_DEPTH, _DEPTH_FLOAT32 = 12, 4
 # A polynomial that moves the unknowns by more than this fraction is not to be trusted.
 _PLAUSIBLE = 0.4
 
 
-class History(NamedTuple):
-    """The unknowns of the last steps, in a ring, and how many steps there have been."""
+class Forecast(NamedTuple):
+    """The last step's unknowns, and the value of the polynomial through the last few, if any."""
 
-    ring: Array
-    count: Array
+    last: Array
+    polynomial: Array | None
+
+
+def guess(extrapolation: np.ndarray | None, forecast: Forecast) -> Array:
+    """The guess for one member."""
+    last, polynomial = forecast
+    onward = last if extrapolation is None else contract(jnp.asarray(extrapolation), last)
+    if polynomial is None:
+        return onward
+    smooth = jnp.abs(polynomial - last).sum() < _PLAUSIBLE * jnp.abs(last).sum()
+    return jnp.where(smooth, polynomial, onward)
+
+
+class History(NamedTuple):
+    """A block's unknowns in the last step, those of the last few in a ring, and a count of steps."""
+
+    last: Array
+    ring: Array | None
+    steps: Array
 
     @classmethod
-    def empty(cls, shape: tuple[int, ...], dtype: np.dtype, extrapolates: bool) -> "History":
-        """No steps yet, for unknowns of this shape, with the stages first and the lanes last."""
-        # Methods of high order are used with long steps.
-        depth = 1 if extrapolates and shape[0] > 3 else _DEPTH if dtype.itemsize > 4 else 4
-        return cls(jnp.zeros((depth, *shape), dtype), jnp.int32(0))
+    def empty(cls, shape: tuple[int, ...], dtype: np.dtype, remembers: bool) -> "History":
+        """No steps yet, for unknowns of this shape. It has a ring only if it `remembers`."""
+        depth = _DEPTH if dtype.itemsize > 4 else _DEPTH_FLOAT32
+        ring = jnp.zeros((depth, *shape), dtype) if remembers and 0 not in shape else None
+        return cls(jnp.zeros(shape, dtype), ring, jnp.uint32(0))
 
     def add(self, unknowns: Array) -> "History":
-        slot = self.count % len(self.ring)
-        return History(
-            lax.dynamic_update_index_in_dim(self.ring, unknowns, slot, 0), self.count + 1
-        )
+        if self.ring is None:
+            return self._replace(last=unknowns)
+        ring = lax.dynamic_update_index_in_dim(self.ring, unknowns, self.steps % len(self.ring), 0)
+        return History(unknowns, ring, self.steps + 1)
 
-    def guess(self, extrapolation: np.ndarray | None) -> Array:
+    def forecast(self) -> Forecast:
+        if self.ring is None:
+            return Forecast(self.last, None)
         depth = len(self.ring)
-        last = lax.dynamic_index_in_dim(self.ring, (self.count - 1) % depth, keepdims=False)
-        onward = last
-        if extrapolation is not None:
-            onward = sum(
-                column[:, None, None] * row
-                for column, row in zip(extrapolation.T, last, strict=True)
-            )
-        if depth == 1:
-            return onward
-        row = jnp.where(self.count < depth, self.count, depth + self.count % depth)
-        weights = lax.dynamic_index_in_dim(_weights(depth).astype(last.dtype), row, keepdims=False)
-        polynomial = sum(weights[slot] * self.ring[slot] for slot in range(depth))
-        smooth = lane_sum(jnp.abs(polynomial - last) - _PLAUSIBLE * jnp.abs(last)) < 0
-        return jnp.where(smooth, polynomial, onward)
+        row = jnp.minimum(self.steps, depth + self.steps % depth)
+        weights = lax.dynamic_index_in_dim(_weights(depth), row, keepdims=False)
+        return Forecast(self.last, contract(weights.astype(self.ring.dtype), self.ring))
 
 
 def _weights(depth: int) -> np.ndarray:
     """The weight of each slot after 0, 1, … steps. From `depth` steps on they only rotate."""
     weights = np.zeros((2 * depth, depth))
-    for count, row in enumerate(weights):
-        points = min(count, depth)
+    for steps, row in enumerate(weights):
+        points = min(steps, depth)
         for age in range(1, points + 1):
-            row[(count - age) % depth] = (-1) ** (age + 1) * comb(points, age)
+            row[(steps - age) % depth] = (-1) ** (age + 1) * comb(points, age)
     return weights

@@ -35,6 +35,7 @@ class _Explicit(Scheme):
 
     def __init__(self, system: LiePoissonSystem) -> None:
         self._system = system
+        self.state_size = system.algebra.dim
         self.work = 4 * bracket_work(system)
 
     def sweep(self, unknowns: Array, y: Array, step: Step) -> Array:

@@ -36,13 +36,20 @@ class Scheme(ABC):
 
     Attributes:
         shape: The shape of K, with the stages first. It has no entries in an explicit scheme.
+        state_size: The length of y.
         work: About how many multiplications a sweep takes, without the Hamiltonian's.
         extrapolation: The matrix over the stages that predicts the next K, if there is one.
     """
 
     shape: tuple[int, int]
+    state_size: int
     work: float
     extrapolation: np.ndarray | None = None
+
+    @property
+    def takes_long_steps(self) -> bool:
+        """Whether the scheme continues its own polynomial, at an order meant for long steps."""
+        return self.extrapolation is not None and self.shape[0] > 3
 
     @abstractmethod
     def sweep(self, unknowns: Array, y: Array, step: Step) -> Array:

@@ -7,7 +7,6 @@ No derivative passes through an iteration. Differentiating the equations gives
 in reverse. Both are stage equations again, linear ones, and the same solver takes them.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,9 +14,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from clebschjax.layout.lanes import Lanes, no_tangent, nonzero_tangents, push_forward
+from clebschjax.methods.equations import Equations
 from clebschjax.methods.newton import newton
+from clebschjax.methods.predictor import Forecast, guess
 from clebschjax.methods.sweeps import sweep
 
 
@@ -38,80 +40,86 @@ class StageSolver:
         lanes: The layout of the block.
         sweeps: Whether to sweep.
         newton: Whether to use Newton's iteration.
+        ahead: How many sweeps to write out ahead of their loop, which is faster but slow to compile.
     """
 
     lanes: Lanes
     sweeps: bool
     newton: bool
+    ahead: int = 0
 
     def solve(
-        self, equation: Callable[..., Array], guess: Array, active: Array, *operands: Any
+        self, equations: Equations, forecast: Forecast, active: Array, *operands: Any
     ) -> Stages:
-        """Solve K = equation(K, *operands) in the active lanes, for a K that is free of units."""
-        return _solve(self, equation, 1.0, guess, active, operands)
-
-    def solve_adjoint(
-        self, equation: Callable[..., Array], guess: Array, active: Array, *operands: Any
-    ) -> Stages:
-        """Solve K̄ = F_Kᵀ·K̄ + source for F = equation(K, *x). The operands are source, K and x."""
-
-        def transposed(cotangent: Array, source: Array, unknowns: Array, *x: Any) -> Array:
-            return source + jax.vjp(lambda k: equation(k, *x), unknowns)[1](cotangent)[0]
-
-        return _solve(self, transposed, 0.0, guess, active, operands)
+        """Solve the equations in the active lanes. The result has forward-mode derivatives."""
+        return _solve(self, equations, forecast, active, operands)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def adjoint(equations: Equations) -> Equations:
+    """The equations for D = K̄ − source. Their operands are the source, K and those of K."""
+
+    def image(change: Array, source: Array, *point: Any) -> Array:
+        return equations.transposed(source + change, *point)
+
+    return Equations(image, partial(guess, None), lambda source, *_: jnp.abs(source).sum())
+
+
+def _linearized(equations: Equations) -> Equations:
+    """The equations for dK. Their operands are the source F_x·dx, K and those of K."""
+
+    def image(change: Array, source: Array, *point: Any) -> Array:
+        return source + equations.derivative(change, *point)
+
+    return Equations(image, equations.guess, lambda *_: 0)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _solve(
-    solver: StageSolver,
-    equation: Callable[..., Array],
-    floor: float,
-    guess: Array,
-    active: Array,
-    operands: Any,
+    solver: StageSolver, equations: Equations, forecast: Forecast, active: Array, operands: Any
 ) -> Stages:
-    lanes, none = solver.lanes, jnp.zeros(solver.lanes.count, int)
-    if guess.size == 0:
-        return Stages(guess, active, none, none)
+    lanes, none = solver.lanes, jnp.zeros(solver.lanes.count, forecast.last.dtype)
+    if forecast.last.size == 0:
+        return Stages(forecast.last, active, none, none)
+    iterate = partial(newton, lanes, equations, forecast, seldom=solver.sweeps)
     if not solver.sweeps:
-        unknowns, converged, iterations = newton(lanes, equation, floor, guess, active, operands)
+        unknowns, converged, iterations = iterate(active, operands)
         return Stages(unknowns, converged, none, iterations)
 
-    swept = Stages(*sweep(lanes, equation, floor, guess, active, operands), none)
+    swept = Stages(*sweep(lanes, equations, forecast, active, operands, solver.ahead), none)
     if not solver.newton:
         return swept
     stalled = active & ~swept.converged
 
     def take_over(swept: Stages) -> Stages:
-        # This is seldom needed, so it runs in the layout that is quickest to compile.
-        plain = replace(lanes, unrolled=False)
-        unknowns, converged, iterations = newton(plain, equation, floor, guess, stalled, operands)
+        unknowns, converged, iterations = iterate(stalled, operands)
         unknowns = jnp.where(stalled, unknowns, swept.unknowns)
         return Stages(unknowns, swept.converged | converged, swept.sweeps, iterations)
 
-    return lax.cond(jnp.any(stalled), take_over, lambda swept: swept, swept)
+    return lax.cond(lanes.any(stalled), take_over, lambda swept: swept, swept)
 
 
 def _solve_jvp(
-    solver: StageSolver, equation: Callable[..., Array], floor: float, primals: Any, tangents: Any
+    solver: StageSolver, equations: Equations, primals: Any, tangents: Any
 ) -> tuple[Stages, Stages]:
-    stages = _solve(solver, equation, floor, *primals)
-    operands, (guess, _, changes) = primals[2], tangents
+    stages = _solve(solver, equations, *primals)
+    operands, (forecast, _, changes) = primals[2], tangents
     moving, changes = nonzero_tangents(operands, changes)
 
     def source(unknowns: Array, x: Any, dx: Any) -> Array:
-        return push_forward(partial(equation, unknowns), x, moving, dx)[1]
+        return push_forward(partial(equations.image, unknowns), x, moving, dx)[1]
 
-    def linearized(change: Array, source: Array, unknowns: Array, x: Any) -> Array:
-        return source + jax.jvp(lambda k: equation(k, *x), (unknowns,), (change,))[1]
-
-    known = solver.lanes.map(source)(stages.unknowns, operands, changes), stages.unknowns, operands
-    if isinstance(guess, jax.custom_derivatives.SymbolicZero):
-        guess = jnp.zeros_like(stages.unknowns)
+    known = solver.lanes.map(source)(stages.unknowns, operands, changes), stages.unknowns, *operands
+    forecast = jax.tree.map(_instantiated, forecast)
     # At an equilibrium the sweeps for K end at once, however slowly those for dK contract.
-    change = _solve(replace(solver, newton=True), linearized, 0.0, guess, stages.converged, known)
+    careful = replace(solver, newton=True)
+    change = _solve(careful, _linearized(equations), forecast, stages.converged, known)
     tangent = jnp.where(change.converged, change.unknowns, jnp.nan)
-    return stages, Stages(tangent, *map(no_tangent, stages[1:]))
+    counts = map(SymbolicZero, map(jax.typeof, stages[2:]))
+    return stages, Stages(tangent, no_tangent(stages.converged), *counts)
+
+
+def _instantiated(x: Array | SymbolicZero) -> Array:
+    return jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)

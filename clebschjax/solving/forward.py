@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -47,6 +47,10 @@ class Run:
     block: Block
     schedule: Schedule
     parameters: Parameters
+
+    @cached_property
+    def steppers(self) -> list[Stepper]:
+        return self.problem.steppers(self.block, self.parameters)
 
     def start(self, n: Array, mu: Sum, reached: Array, rows: list[Array]) -> Progress:
         """The block at step n. Only the lanes that have `reached` it go on."""
@@ -93,7 +97,7 @@ class Run:
     def _segment(self, entry: Progress, stop: Array) -> Progress:
         """Take each member through a segment by the first scheme that gets it to the end."""
         active, scale = entry.tally.reached == entry.n, self.scale(entry.mu.value, entry.n)
-        first, *others = self.problem.steppers(self.block)
+        first, *others = self.steppers
         blank = entry._replace(tally=entry.tally._replace(reached=entry.tally.reached - active))
         result = self._attempt(first, entry, stop, scale, active, blank)
         for stepper in others:

@@ -17,7 +17,6 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from clebschjax.layout.lanes import Lanes, Parameter
-from clebschjax.methods.krylov import lane_sum
 from clebschjax.methods.scheme import Sum
 from clebschjax.solving.forward import Progress, Run, Schedule
 from clebschjax.solving.problem import Block, Problem
@@ -161,7 +160,7 @@ class Simulation(Operation):
 
         # A loss that masks a failed member with `where` still hands it NaN, as zero times NaN.
         rows = [jnp.where(failed & jnp.isnan(x), 0, x) for x in map(context.spread, cotangents)]
-        ignored = failed & (sum(lane_sum(jnp.abs(x)) for x in rows) == 0)
+        ignored = failed & (sum(jnp.abs(x).reshape(-1, len(failed)).sum(0) for x in rows) == 0)
         reached = jnp.where(ignored, context.schedule.first - 1, reached)
 
         run, _ = self._start(context, inputs)

@@ -13,9 +13,9 @@ from clebschjax.layout import xla
 from clebschjax.layout.lanes import Lanes
 from clebschjax.methods.scheme import MAX_UNROLLED_WORK, Scheme
 from clebschjax.methods.stages import StageSolver
-from clebschjax.solving.stepper import Stepper
+from clebschjax.solving.stepper import Parameters, Stepper
 
-_LONGEST_SEGMENT, _SHORTEST_SEGMENT = 128, 8
+_LONGEST_SEGMENT, _SHORTEST_SEGMENT, _SEGMENT_OF_LONG_STEPS = 128, 8, 32
 # The unknowns that one member's tape may hold, and that a block may work on at a time.
 _TAPE_ENTRIES, _BLOCK_ENTRIES = 2**21, 2**15
 
@@ -53,6 +53,8 @@ class Problem:
         At each multiple of it the lift, the scale and the predictor are renewed. So the state there
         is all that it takes to repeat what follows, for a gradient or to resume a run.
         """
+        if self.schemes[0].takes_long_steps:
+            return _SEGMENT_OF_LONG_STEPS
         fitting = 2 ** int(np.log2(max(_TAPE_ENTRIES / self._unknowns, 1)))
         return int(np.clip(fitting, _SHORTEST_SEGMENT, _LONGEST_SEGMENT))
 
@@ -61,20 +63,18 @@ class Problem:
         """The most members that a CPU should run side by side."""
         return int(np.clip(_BLOCK_ENTRIES // self._unknowns, 1, xla.BLOCK_LANES))
 
-    def steppers(self, block: Block) -> list[Stepper]:
+    def steppers(self, block: Block, parameters: Parameters) -> list[Stepper]:
         """A stepper for each scheme. Only the last resorts to Newton's iteration unasked."""
-        newton = self.newton_throughout
-        return [
-            Stepper(
-                scheme,
-                StageSolver(
-                    Lanes(block.lanes, block.cpu and _unrolls(scheme), not block.differentiated),
-                    sweeps=not newton,
-                    newton=newton or scheme is self.schemes[-1],
-                ),
-            )
-            for scheme in self.schemes
-        ]
+
+        def stepper(scheme: Scheme) -> Stepper:
+            lanes = Lanes(block.lanes, block.cpu and _unrolls(scheme), not block.differentiated)
+            newton = self.newton_throughout or scheme is self.schemes[-1]
+            return Stepper(scheme, StageSolver(lanes, not self.newton_throughout, newton))
+
+        first, *others = map(stepper, self.schemes)
+        if block.lanes >= xla.WIDE_LANES and first.solver.sweeps and not block.differentiated:
+            first = first.sweeping_ahead(parameters)
+        return [first, *others]
 
     @property
     def _unknowns(self) -> int:

@@ -86,7 +86,7 @@ class Reversal:
             return _count_down((stop - start - 1) // length, segment, cotangents)
 
         leaves = jax.tree.leaves(run.parameters, is_leaf=lambda x: isinstance(x, Parameter))
-        lanes = run.problem.steppers(run.block)[0].lanes
+        lanes = run.steppers[0].lanes
         zeros = [jnp.zeros_like(lanes.spread(leaves[i])) for i in self.wanted]
         none = _Cotangents(
             jnp.zeros_like(checkpoints[0, 0]), zeros, jnp.full_like(last, len(saves) - 1)
@@ -98,7 +98,7 @@ class Reversal:
         """Pull each member back through a segment by the first scheme that can."""
         run = self.run
         scale, left = run.scale(mu.value, start), self.reached >= start
-        first, *others = run.problem.steppers(run.block)
+        first, *others = run.steppers
         attempt = partial(self._attempt, mu, start, scale, after)
         result, left = attempt(first, after, left)
         for stepper in others:
@@ -128,11 +128,11 @@ class Reversal:
             start,
             *(
                 jnp.zeros((length + 1, *x.shape), x.dtype)
-                for x in (walk.y.value, walk.history.ring[0])
+                for x in (walk.y.value, walk.history.last)
             ),
         )
         walk, tape = stepper.advance(walk, stop, scale, run.parameters, tape)
-        tape = tape.add(stop, walk.y.value, walk.history.ring[0])
+        tape = tape.add(stop, walk.y.value, walk.history.last)
         reached = jnp.minimum(walk.tally.reached, self.reached)
         # A row at the start of a segment belongs to the segment before, if there is one.
         earliest = start + (start > run.schedule.first)
@@ -166,7 +166,11 @@ class Reversal:
             return (state[0].n > start) | (run.schedule.save(state[2], start - 1) >= earliest)
 
         back = Retreat(
-            stop, jnp.zeros_like(walk.y.value), after.parameters, active, stepper.no_history(scale)
+            stop,
+            jnp.zeros_like(walk.y.value),
+            after.parameters,
+            active,
+            stepper.no_history(scale.dtype),
         )
         back, _, row = lax.while_loop(unfinished, to_previous_save, (back, after.mu, after.row))
 

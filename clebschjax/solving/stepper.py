@@ -1,18 +1,21 @@
 """Steps of one scheme for a block of members, forward and in reverse."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from clebschjax.layout import xla
 from clebschjax.layout.lanes import Lanes, Parameter, pull_back
-from clebschjax.methods.predictor import History
+from clebschjax.methods.equations import Equations
+from clebschjax.methods.predictor import History, guess
 from clebschjax.methods.scheme import Scheme, Step, Sum
-from clebschjax.methods.stages import StageSolver
+from clebschjax.methods.stages import Stages, StageSolver, adjoint
 from clebschjax.solving.status import Status
 
 
@@ -91,11 +94,21 @@ class Stepper:
         y, status = self.lanes.map(enter)(mu, scale)
         reached = jnp.where(active & (status == Status.SUCCESS), n, n - 1)
         none = jnp.zeros(self.lanes.count, int)
-        history = self.no_history(scale, self.scheme.extrapolation is not None)
-        return Walk(n, y, Tally(reached, status, none, none), history)
+        return Walk(n, y, Tally(reached, status, none, none), self.no_history(scale.dtype))
 
-    def no_history(self, like: Array, extrapolates: bool = False) -> History:
-        return History.empty((*self.scheme.shape, self.lanes.count), like.dtype, extrapolates)
+    def no_history(self, dtype: np.dtype) -> History:
+        # Sweeps that stay in registers are cheaper than reading the past from memory.
+        remembers = not self.scheme.takes_long_steps and self.solver.ahead < xla.FEW_SWEEPS_AHEAD
+        return History.empty((*self.scheme.shape, self.lanes.count), dtype, remembers)
+
+    def sweeping_ahead(self, parameters: Parameters) -> "Stepper":
+        """The same stepper, with as many sweeps written out as are worth compiling."""
+        dtype, lanes = parameters.dt.array.dtype, self.lanes.count
+        scale = jax.ShapeDtypeStruct((lanes,), dtype)
+        unknowns = jax.ShapeDtypeStruct((*self.scheme.shape, lanes), dtype)
+        y = jax.ShapeDtypeStruct((self.scheme.state_size, lanes), dtype)
+        size = self.lanes.operations(self._equations.image, unknowns, y, parameters, scale, scale)
+        return replace(self, solver=replace(self.solver, ahead=xla.sweeps_ahead(size)))
 
     def advance(
         self, walk: Walk, stop: Array, scale: Array, parameters: Parameters, tape: Tape | None
@@ -109,7 +122,7 @@ class Stepper:
                 return after, tape and tape.add(walk.n, walk.y.value, unknowns)
 
             def unfinished(state: tuple[Walk, Any]) -> Array:
-                return (state[0].n < stop) & jnp.any(state[0].tally.reached == state[0].n)
+                return (state[0].n < stop) & self.lanes.any(state[0].tally.reached == state[0].n)
 
             return lax.while_loop(unfinished, step, (walk, tape))
 
@@ -136,24 +149,23 @@ class Stepper:
         return self.lanes.loop(loop)(stop, back, tape, reached, scale, parameters)
 
     def _step(self, walk: Walk, scale: Array, parameters: Parameters) -> tuple[Walk, Array]:
-        tally, fixed = walk.tally, (parameters, scale, Parameter(walk.n.astype(scale.dtype)))
-        active = tally.reached == walk.n
-        guess = walk.history.guess(self.scheme.extrapolation)
-        stages = self.solver.solve(self._equation, guess, active, walk.y.value, *fixed)
+        fixed = parameters, scale, Parameter(walk.n.astype(scale.dtype))
+        active, forecast = walk.tally.reached == walk.n, walk.history.forecast()
+        stages = self.solver.solve(self._equations, forecast, active, walk.y.value, *fixed)
 
-        def commit(unknowns: Array, y: Sum, *fixed: Any) -> tuple[Sum, Array]:
-            y = y.plus(self._increment(unknowns, y.value, *fixed))
-            return y, self.scheme.is_sound(y.value)
+        def commit(stages: Stages, y: Sum, tally: Tally, active: Array, *fixed: Any) -> Any:
+            y = y.plus(self._increment(stages.unknowns, y.value, *fixed))
+            sound = self.scheme.is_sound(y.value)
+            status = jnp.where(stages.converged, Status.SUCCESS, Status.NOT_CONVERGED)
+            status = jnp.where(sound, status, Status.NOT_FINITE).astype(jnp.int32)
+            return y, Tally(
+                reached=tally.reached + (stages.converged & sound),
+                status=jnp.where(active, status, tally.status),
+                sweeps=tally.sweeps + stages.sweeps.astype(int),
+                newton_iterations=tally.newton_iterations + stages.newton_iterations.astype(int),
+            )
 
-        y, sound = self.lanes.map(commit)(stages.unknowns, walk.y, *fixed)
-        status = jnp.where(stages.converged, Status.SUCCESS, Status.NOT_CONVERGED)
-        status = jnp.where(sound, status, Status.NOT_FINITE)
-        tally = Tally(
-            reached=tally.reached + (stages.converged & sound),
-            status=jnp.where(active, status.astype(jnp.int32), tally.status),
-            sweeps=tally.sweeps + stages.sweeps,
-            newton_iterations=tally.newton_iterations + stages.newton_iterations,
-        )
+        y, tally = self.lanes.map(commit)(stages, walk.y, walk.tally, active, *fixed)
         return Walk(walk.n + 1, y, tally, walk.history.add(stages.unknowns)), stages.unknowns
 
     def _step_back(
@@ -172,27 +184,29 @@ class Stepper:
         def source(cotangent: Array, *point: Any) -> Array:
             return pull_back(self._increment, point, [0], cotangent)[0]
 
-        def remainder(cotangents: tuple[Array, Array], active: Array, *point: Any) -> list[Array]:
+        def remainder(of_y: Array, source: Array, change: Array, active: Array, *point: Any) -> Any:
             def both(*point: Any) -> tuple[Array, Array]:
-                return point[1] + self._increment(*point), self._equation(*point)
+                return point[1] + self._increment(*point), self._equations.image(*point)
 
-            pulled = pull_back(both, point, [1, *(2 + i for i in wanted)], cotangents)
+            pulled = pull_back(both, point, [1, *(2 + i for i in wanted)], (of_y, source + change))
             return [jnp.where(active, x, 0) for x in pulled]
 
-        known = self.lanes.map(source)(back.y, *point)
-        guess = known + back.history.guess(None)
-        stages = self.solver.solve_adjoint(self._equation, guess, active, known, *point)
-        of_y, *of_parameters = self.lanes.map(remainder)((back.y, stages.unknowns), active, *point)
+        known, forecast = self.lanes.map(source)(back.y, *point), back.history.forecast()
+        stages = self.solver.solve(adjoint(self._equations), forecast, active, known, *point)
+        pulled = self.lanes.map(remainder)(back.y, known, stages.unknowns, active, *point)
+        of_y, *of_parameters = pulled
         return Retreat(
             n=n,
             y=of_y,
             parameters=jax.tree.map(jnp.add, back.parameters, of_parameters),
             converged=back.converged & (stages.converged | ~active),
-            history=back.history.add(stages.unknowns - known),
+            history=back.history.add(stages.unknowns),
         )
 
-    def _equation(self, unknowns: Array, y: Array, *fixed: Any) -> Array:
-        return _at_step(self.scheme.sweep, unknowns, y, *fixed)
+    @property
+    def _equations(self) -> Equations:
+        image = partial(_at_step, self.scheme.sweep)
+        return Equations(image, partial(guess, self.scheme.extrapolation), floor=lambda *_: 1)
 
     def _increment(self, unknowns: Array, y: Array, *fixed: Any) -> Array:
         return _at_step(self.scheme.increment, unknowns, y, *fixed)
