@@ -2,13 +2,15 @@
 
 There the elements that commute with q are the Tq, for the T that commute with ad. So the q over μ
 are those with ⟨μ, Tq⟩ = 0, which is linear in q, and M(q, p) = μ is then linear in p. Unlike the
-search in `lift`, this has no loop and can be differentiated, but it declines degenerate states.
+search in `lift`, this has no loop, but it declines degenerate states.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from clebschjax._arrays import contract
 from clebschjax.algebra.balance import balance
@@ -35,6 +37,21 @@ class QuickLift:
 
     def __call__(self, mu: Array) -> tuple[Array, Array, Array]:
         """q, p and whether they are a good lift of a μ whose size is near one."""
+        lift = jax.custom_jvp(self._lift)
+        lift.defjvp(self._follow)
+        return lift(mu)
+
+    def _follow(self, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+        """The derivative is the smallest change of (q, p) that follows μ."""
+        q, p, good = self(*primals)
+        c = self._algebra.structure_constants
+        jacobian = jnp.concatenate(
+            [contract(p, c.transpose(2, 1, 0)), contract(q, c.swapaxes(0, 1)).T]
+        )
+        dq, dp = jnp.split(_least_norm(jacobian, jacobian, tangents[0]), 2)
+        return (q, p, good), (dq, dp, np.zeros((), jax.dtypes.float0))
+
+    def _lift(self, mu: Array) -> tuple[Array, Array, Array]:
         eps = jnp.finfo(mu.dtype).eps
         normals, lengths = _orthogonalized(contract(mu, self._commuting.transpose(2, 0, 1)))
 
@@ -48,20 +65,16 @@ class QuickLift:
             killing = _dot(q, contract(q, self._algebra.killing_form))
             return jnp.abs(killing) * jnp.prod(volumes) / _dot(q, q) ** (len(volumes) + 1)
 
-        candidates = lax.stop_gradient(jax.vmap(over_mu)(self._candidates.astype(mu.dtype)))
+        candidates = jax.vmap(over_mu)(self._candidates.astype(mu.dtype))
         scores = jax.vmap(regularity)(candidates)
         q, best = candidates[0], scores[0]
         for candidate, score in zip(candidates[1:], scores[1:], strict=True):
             q, best = jnp.where(score > best, candidate, q), jnp.maximum(score, best)
         q = over_mu(q / jnp.sqrt(_dot(q, q)))
 
-        # The centralizer spans what the range of p ↦ M(q, p) lacks, so this matrix is definite.
-        momentum = -contract(q, self._algebra.structure_constants)
-        spanning = jnp.concatenate([momentum.T, self._centralizer(q)])
-        factors = _factorized(jnp.matmul(spanning.T, spanning, precision="highest"))
-        p = jnp.zeros_like(mu)
-        for _ in range(2):
-            p += contract(_solved(factors, mu - self.momentum(q, p)), momentum)
+        # The centralizer spans what the range of p ↦ M(q, p) lacks.
+        momentum = contract(q, self._algebra.structure_constants.swapaxes(0, 1)).T
+        p = _least_norm(momentum, jnp.concatenate([momentum, self._centralizer(q)]), mu)
 
         exact = jnp.abs(mu - self.momentum(q, p)).sum() < 16 * eps * jnp.abs(mu).sum()
         # Where the conditions on q become dependent, M is not a submersion.
@@ -94,6 +107,13 @@ def _orthogonalized(rows: Array) -> tuple[list[Array], Array]:
         normals.append(row)
         lengths.append(_dot(row, row))
     return normals, jnp.stack(lengths)
+
+
+def _least_norm(matrix: Array, spanning: Array, rhs: Array) -> Array:
+    """The least x with x·matrix = rhs. `spanning` is the matrix, with rows added to full rank."""
+    factors = _factorized(jnp.matmul(spanning.T, spanning, precision="highest"))
+    x = contract(_solved(factors, rhs), matrix.T)
+    return x + contract(_solved(factors, rhs - contract(x, matrix)), matrix.T)
 
 
 def _factorized(matrix: Array) -> list[tuple[Array, Array]]:

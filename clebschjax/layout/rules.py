@@ -228,16 +228,16 @@ def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) 
     return x[*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...]
 
 
-def _pad(x: np.ndarray, value: np.ndarray, padding_config: Any) -> np.ndarray | None:
-    if np.min(padding_config, initial=0) < 0 or x.size == 0:
-        return None
-    spans = [
-        (n - 1) * (gap + 1) + 1 for n, (_, _, gap) in zip(x.shape, padding_config, strict=True)
-    ]
-    layout = list(zip(spans, padding_config, strict=True))
-    padded = np.broadcast_to(value, [low + span + high for span, (low, high, _) in layout]).copy()
-    padded[*(slice(low, low + span, gap + 1) for span, (low, _, gap) in layout), ...] = x
-    return padded
+def _pad(x: np.ndarray, value: np.ndarray, padding_config: Any) -> np.ndarray:
+    for axis, (low, high, gap) in enumerate(padding_config):
+        places = low + (gap + 1) * np.arange(x.shape[axis])
+        length = low + high + x.shape[axis] + gap * max(x.shape[axis] - 1, 0)
+        inside = (places >= 0) & (places < length)
+        rows = np.moveaxis(x, axis, 0)
+        padded = np.broadcast_to(value, (length, *rows.shape[1:])).copy()
+        padded[places[inside]] = rows[inside]
+        x = np.moveaxis(padded, 0, axis)
+    return x
 
 
 def _iota(dtype: Any, shape: Any, dimension: int, **_: Any) -> np.ndarray:

@@ -24,6 +24,7 @@ class _OnCotangentBundle(Scheme):
         self.shape = tableau.stages, self.state_size
         self.work = tableau.stages * (3 * bracket_work(system) + np.prod(self.shape))
         self.extrapolation = tableau.extrapolation
+        self.backward_extrapolation = tableau.backward_extrapolation
 
 
 class GivenLift(_OnCotangentBundle):

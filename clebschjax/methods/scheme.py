@@ -39,12 +39,14 @@ class Scheme(ABC):
         state_size: The length of y.
         work: About how many multiplications a sweep takes, without the Hamiltonian's.
         extrapolation: The matrix over the stages that predicts the next K, if there is one.
+        backward_extrapolation: The same for the adjoint equations, which run backward.
     """
 
     shape: tuple[int, int]
     state_size: int
     work: float
     extrapolation: np.ndarray | None = None
+    backward_extrapolation: np.ndarray | None = None
 
     @property
     def takes_long_steps(self) -> bool:

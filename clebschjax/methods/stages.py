@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -55,13 +56,13 @@ class StageSolver:
         return _solve(self, equations, forecast, active, operands)
 
 
-def adjoint(equations: Equations) -> Equations:
+def adjoint(equations: Equations, extrapolation: np.ndarray | None) -> Equations:
     """The equations for D = K̄ − source. Their operands are the source, K and those of K."""
 
     def image(change: Array, source: Array, *point: Any) -> Array:
         return equations.transposed(source + change, *point)
 
-    return Equations(image, partial(guess, None), lambda source, *_: jnp.abs(source).sum())
+    return Equations(image, partial(guess, extrapolation), lambda source, *_: jnp.abs(source).sum())
 
 
 def _linearized(equations: Equations) -> Equations:

@@ -36,6 +36,12 @@ class Tableau:
     def stages(self) -> int:
         return len(self.nodes)
 
+    @property
+    def backward_extrapolation(self) -> np.ndarray:
+        """As `extrapolation`, for the adjoint unknowns Σ_j m_ji L̄_j of the step before."""
+        backward = self.coupling.T @ self.extrapolation[::-1, ::-1]
+        return np.linalg.solve(self.coupling, backward.T).T
+
     def mix(self, increments: Array) -> Array:
         """Σ_j m_ij L_j, with the stages along the first axis."""
         return contract(jnp.asarray(self.coupling), increments)

@@ -66,13 +66,20 @@ class Problem:
     def steppers(self, block: Block, parameters: Parameters) -> list[Stepper]:
         """A stepper for each scheme. Only the last resorts to Newton's iteration unasked."""
 
+        wide = block.lanes >= xla.WIDE_LANES
+
         def stepper(scheme: Scheme) -> Stepper:
-            lanes = Lanes(block.lanes, block.cpu and _unrolls(scheme), not block.differentiated)
-            newton = self.newton_throughout or scheme is self.schemes[-1]
-            return Stepper(scheme, StageSolver(lanes, not self.newton_throughout, newton))
+            # A fallback is seldom used. In a narrow block it is built to compile fast, not to run fast.
+            tuned = wide or scheme is self.schemes[0]
+            unrolled = tuned and block.cpu and _unrolls(scheme)
+            lanes = Lanes(block.lanes, unrolled, hinted=not block.differentiated)
+            sweeps = tuned and not self.newton_throughout
+            return Stepper(
+                scheme, StageSolver(lanes, sweeps, not sweeps or scheme is self.schemes[-1])
+            )
 
         first, *others = map(stepper, self.schemes)
-        if block.lanes >= xla.WIDE_LANES and first.solver.sweeps and not block.differentiated:
+        if wide and first.solver.sweeps and not block.differentiated:
             first = first.sweeping_ahead(parameters)
         return [first, *others]
 

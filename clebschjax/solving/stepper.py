@@ -53,12 +53,15 @@ class Tape(NamedTuple):
     unknowns: Array
 
     def add(self, n: Array, y: Array, unknowns: Array) -> "Tape":
-        write = partial(lax.dynamic_update_index_in_dim, index=n - self.first, axis=0)
+        write = partial(lax.dynamic_update_index_in_dim, index=self._index(n), axis=0)
         return Tape(self.first, write(self.states, y), write(self.unknowns, unknowns))
 
     def at(self, n: Array) -> tuple[Array, Array]:
-        read = partial(lax.dynamic_index_in_dim, index=n - self.first, keepdims=False)
+        read = partial(lax.dynamic_index_in_dim, index=self._index(n), keepdims=False)
         return read(self.states), read(self.unknowns)
+
+    def _index(self, n: Array) -> Array:
+        return (n - self.first).astype(jnp.uint32)
 
 
 class Retreat(NamedTuple):
@@ -141,10 +144,14 @@ class Stepper:
     ) -> Retreat:
         """Pull cotangents back to step `stop`. `wanted` indexes the leaves of the parameters."""
 
-        def loop(stop: Array, back: Retreat, *fixed: Any) -> Retreat:
-            return lax.while_loop(
-                lambda back: back.n > stop, lambda back: self._step_back(back, wanted, *fixed), back
-            )
+        def loop(stop: Array, back: Retreat, tape: Tape, *fixed: Any) -> Retreat:
+            # Reading the tape a step early keeps XLA from merging the read into the kernels, which
+            # it would then not vectorize.
+            def step(state: tuple[Retreat, Any]) -> tuple[Retreat, Any]:
+                back = self._step_back(*state, wanted, *fixed)
+                return back, tape.at(back.n - 1)
+
+            return lax.while_loop(lambda x: x[0].n > stop, step, (back, tape.at(back.n - 1)))[0]
 
         return self.lanes.loop(loop)(stop, back, tape, reached, scale, parameters)
 
@@ -171,14 +178,13 @@ class Stepper:
     def _step_back(
         self,
         back: Retreat,
+        taped: tuple[Array, Array],
         wanted: Sequence[int],
-        tape: Tape,
         reached: Array,
         scale: Array,
         parameters: Parameters,
     ) -> Retreat:
-        n, active = back.n - 1, back.n <= reached
-        y, unknowns = tape.at(n)
+        n, active, (y, unknowns) = back.n - 1, back.n <= reached, taped
         point = unknowns, y, parameters, scale, Parameter(n.astype(scale.dtype))
 
         def source(cotangent: Array, *point: Any) -> Array:
@@ -192,7 +198,8 @@ class Stepper:
             return [jnp.where(active, x, 0) for x in pulled]
 
         known, forecast = self.lanes.map(source)(back.y, *point), back.history.forecast()
-        stages = self.solver.solve(adjoint(self._equations), forecast, active, known, *point)
+        equations = adjoint(self._equations, self.scheme.backward_extrapolation)
+        stages = self.solver.solve(equations, forecast, active, known, *point)
         pulled = self.lanes.map(remainder)(back.y, known, stages.unknowns, active, *point)
         of_y, *of_parameters = pulled
         return Retreat(
