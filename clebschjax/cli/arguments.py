@@ -1,0 +1,94 @@
+"""The commands and their flags. A flag that is not given is None."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from clebschjax.cli.settings import METHODS, parameter_names
+from clebschjax.systems import CATALOGUE
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See '{self.prog} --help'.")
+
+
+def parser() -> argparse.ArgumentParser:
+    root = _Parser(
+        prog="clebschjax", description="Simulate Lie-Poisson systems with Casimirs at round-off."
+    )
+    commands = root.add_subparsers(dest="command", required=True)
+    systems = (f"  {name:16}{', '.join(parameter_names(name))}" for name in CATALOGUE)
+    simulate = commands.add_parser(
+        "simulate",
+        help="run an ensemble of a ready-made system",
+        description="Run an ensemble around a system's example state, and print the errors of\n"
+        "the energy and the Casimirs, the failures and the speed.",
+        epilog="\n".join(["systems, and their parameters:", *systems]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    _add_simulate_flags(simulate)
+    reproduce = commands.add_parser(
+        "reproduce",
+        help="repeat the paper's experiments and draw its figures",
+        description="Run the Kida vortex and the controlled top as the paper does, print the "
+        "errors beside those of RK4, and write the figures. Needs matplotlib.",
+    )
+    reproduce.add_argument(
+        "--out",
+        type=Path,
+        default=Path("figures"),
+        metavar="DIR",
+        help="the folder for the figures (default: figures)",
+    )
+    return root
+
+
+def _add_simulate_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("system", nargs="?", choices=list(CATALOGUE), metavar="SYSTEM", help="one of those below")
+    add("--members", type=int, metavar="N", help="default: 1024, or fewer of a large system")
+    add("--dt", type=float, help="the step (default: the system's own)")
+    add("--steps", type=int, metavar="N", help="the total number (default: the system's own)")
+    add("--order", type=int, help="an even number from 2 to 16 (default: 4)")
+    add("--method", type=str.lower, choices=list(METHODS), help="default: auto")
+    add("--stage-solver", choices=["auto", "newton"], help="default: auto (sweeps, then Newton)")
+    add(
+        "--param",
+        type=_assignment,
+        action="append",
+        metavar="NAME=VALUE",
+        help="set a parameter, as in epsilon=0.3 or inertia=1,2,3; may be repeated",
+    )
+    add("--seed", type=int, help="of the initial states (default: 0)")
+    add(
+        "--save-every",
+        type=int,
+        metavar="K",
+        help="keep every Kth step (default: about 100 in all)",
+    )
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show a progress bar (default: at a terminal)",
+    )
+    add("--out", type=Path, metavar="FILE", help="save to this .npz file as the run goes")
+    add("--resume", type=Path, metavar="FILE", help="finish the run that --out saved in this file")
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        numbers = [_number(part) for part in value.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected NAME=NUMBER or NAME=NUMBER,NUMBER,..., got {text!r}"
+        ) from None
+    return name.strip().replace("-", "_"), numbers if len(numbers) > 1 else numbers[0]
+
+
+def _number(text: str) -> int | float:
+    try:
+        return int(text)
+    except ValueError:
+        return float(text)
