@@ -93,7 +93,12 @@ def _spectrum(course: Course, state: Array, transient: int) -> tuple[Estimate, A
 
     # Coordinate axes may lie in invariant subspaces, which would slow the alignment.
     frame = np.linalg.qr(np.random.default_rng(0).normal(size=(len(state), len(state))))[0]
-    start = course.start(state), frame.astype(state.dtype), jnp.zeros_like(state), jnp.int32(0)
+    start = (
+        course.start(state),
+        jnp.asarray(frame, state.dtype),
+        jnp.zeros_like(state),
+        jnp.int32(0),
+    )
     (end, _, growth, counted), _ = lax.scan(stretch, start, length=course.steps // length)
     rates = growth / (counted * length * jnp.abs(course.dt))
     return Estimate(jnp.sort(rates, descending=True), end.status), end.reached

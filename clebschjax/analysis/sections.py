@@ -61,6 +61,18 @@ class _Brackets(NamedTuple):
     after: Array
 
 
+class _Search(NamedTuple):
+    """The fraction of a step to try next, an interval around the crossing, and the last try."""
+
+    fraction: Array
+    low: Array
+    high: Array
+    move: Array
+    rounds: Array
+    going: Array
+    crossing: tuple[Array, Array, Array]
+
+
 def poincare_section(
     system: LiePoissonSystem,
     mu0: Any,
@@ -163,35 +175,22 @@ def _locate(course: Course, height: Any, bracket: _Brackets) -> tuple[Array, Arr
     """Find the fraction of a step that lands on the surface, by Newton's method and bisection."""
     start, eps = course.time(bracket.step), jnp.finfo(bracket.mu.dtype).eps
 
-    def improve(search: dict[str, Any]) -> dict[str, Any]:
-        fraction, (low, high) = search["next"], search["interval"]
+    def improve(search: _Search) -> _Search:
+        fraction = search.fraction
         t = start + fraction * course.dt
         mu, status = course.partial_step(start, bracket.mu, fraction)
         velocity = course.system.vector_field(t, mu, course.args)
         value, rate = jax.jvp(height, (t, mu), (jnp.ones_like(t), velocity))
         short = jnp.sign(value) == jnp.sign(bracket.before)
-        low, high = jnp.where(short, fraction, low), jnp.where(short, high, fraction)
+        low, high = jnp.where(short, fraction, search.low), jnp.where(short, search.high, fraction)
         newton = fraction - jnp.where(value == 0, 0, value / (rate * course.dt))
         onward = jnp.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
         move = jnp.abs(onward - fraction)
-        stalled = (move < jnp.sqrt(eps)) & (move > 0.75 * search["move"])
-        done = ~(move > eps) | ~jnp.isfinite(value) | stalled | (search["round"] == _MAX_ROUNDS)
-        return {
-            "next": onward,
-            "interval": (low, high),
-            "move": move,
-            "round": search["round"] + 1,
-            "done": done,
-            "crossing": (t, mu, status),
-        }
+        stalled = (move < jnp.sqrt(eps)) & (move > 0.75 * search.move)
+        going = (move > eps) & jnp.isfinite(value) & ~stalled & (search.rounds < _MAX_ROUNDS)
+        return _Search(onward, low, high, move, search.rounds + 1, going, (t, mu, status))
 
-    one = jnp.ones_like(start)
-    search = {
-        "next": bracket.before / (bracket.before - bracket.after),
-        "interval": (0 * one, one),
-        "move": one,
-        "round": 0,
-        "done": jnp.isnan(bracket.before),
-        "crossing": (jnp.nan * one, bracket.mu, jnp.int32(Status.SUCCESS)),
-    }
-    return lax.while_loop(lambda search: ~search["done"], improve, search)["crossing"]
+    one, secant = jnp.ones_like(start), bracket.before / (bracket.before - bracket.after)
+    none = jnp.nan * one, bracket.mu, jnp.int32(Status.SUCCESS)
+    search = _Search(secant, 0 * one, one, one, jnp.int32(0), ~jnp.isnan(secant), none)
+    return lax.while_loop(lambda search: search.going, improve, search).crossing

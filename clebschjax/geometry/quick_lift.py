@@ -65,7 +65,7 @@ class QuickLift:
             killing = _dot(q, contract(q, self._algebra.killing_form))
             return jnp.abs(killing) * jnp.prod(volumes) / _dot(q, q) ** (len(volumes) + 1)
 
-        candidates = jax.vmap(over_mu)(self._candidates.astype(mu.dtype))
+        candidates = jax.vmap(over_mu)(jnp.asarray(self._candidates, mu.dtype))
         scores = jax.vmap(regularity)(candidates)
         q, best = candidates[0], scores[0]
         for candidate, score in zip(candidates[1:], scores[1:], strict=True):

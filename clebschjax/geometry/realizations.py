@@ -62,7 +62,7 @@ class AdjointCopies(Realization):
         self._algebra = algebra
         self._frame = _frame(algebra)
         self.size = self._frame.q.size
-        self.work = 3 * len(self._frame.q) * np.count_nonzero(algebra.structure_constants)
+        self.work = 3 * len(self._frame.q) * int(np.count_nonzero(algebra.structure_constants))
 
     def lift(self, mu: Array) -> tuple[Array, Array]:
         return jnp.asarray(self._frame.q.ravel(), mu.dtype), contract(mu, self._frame.lift)

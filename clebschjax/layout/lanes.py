@@ -102,7 +102,9 @@ class Lanes:
     def _vmap(self, function: Callable[..., Any], *arguments: Any) -> Any:
         values, tree = jax.tree.flatten(arguments, is_leaf=_is_value)
         axes = [None if isinstance(x, Parameter) and x.shared else -1 for x in values]
-        mapped = jax.vmap(lambda *x: function(*tree.unflatten(x)), axes, -1, axis_size=self.count)
+        mapped = jax.vmap(
+            lambda *x: function(*jax.tree.unflatten(tree, x)), axes, -1, axis_size=self.count
+        )
         return mapped(*(x.array if _is_value(x) else x for x in values))
 
     def operations(self, function: Callable[..., Any], *arguments: Any) -> float:
@@ -123,7 +125,7 @@ class Lanes:
             jax.ShapeDtypeStruct(x.shape, jax.tree.leaves(value)[0].dtype)
             for x, value in zip(inputs, values, strict=True)
         ]
-        trace = jax.make_jaxpr(lambda *x: function(*tree.unflatten(x)), return_shape=True)
+        trace = jax.make_jaxpr(lambda *x: function(*jax.tree.unflatten(tree, x)), return_shape=True)
         jaxpr, shapes = trace(*examples)
         return unroller.run(jaxpr, inputs), shapes
 
@@ -134,17 +136,19 @@ class Lanes:
         if split:
             arrays = [x.scalars if isinstance(x, Whole) else x for x in results]
             entries = iter(unroller.compute([x for array in arrays for x in array.flat]))
-            return out_tree.unflatten(
-                Split(tuple(next(entries) for _ in x.flat), x.shape) for x in arrays
+            return jax.tree.unflatten(
+                out_tree, [Split(tuple(next(entries) for _ in x.flat), x.shape) for x in arrays]
             )
         wholes = unroller.assemble(results, [x.dtype for x in types])
-        return out_tree.unflatten(self.spread(Parameter(x.array, not x.varies)) for x in wholes)
+        return jax.tree.unflatten(
+            out_tree, [self.spread(Parameter(x.array, not x.varies)) for x in wholes]
+        )
 
     def _push_forward(
         self, function: Callable[..., Any], arguments: Any, tangents: Any
     ) -> tuple[Any, Any]:
         """The derivative of a mapped function is its derivative, mapped."""
-        moving, changes = nonzero_tangents(arguments, tangents)
+        moving, changes = nonzero_tangents(tangents)
 
         def with_tangents(arguments: Any, changes: Any) -> tuple[Any, Any]:
             results, slopes = push_forward(function, arguments, moving, changes)
@@ -170,14 +174,14 @@ def _is_discrete(x: Array) -> bool:
     return x.dtype == jax.dtypes.float0
 
 
-def no_tangent(x: Array) -> np.ndarray:
+def no_tangent(x: Array) -> Any:
     """The tangent of an array of integers or booleans."""
     return np.zeros(x.shape, jax.dtypes.float0)
 
 
-def nonzero_tangents(arguments: Any, tangents: Any) -> tuple[list[int], list[Any]]:
+def nonzero_tangents(tangents: Any) -> tuple[list[int], list[Any]]:
     """Which of a block's values have tangents that are not symbolic zeros, and those."""
-    values = jax.tree.structure(arguments, is_leaf=_is_value).flatten_up_to(tangents)
+    values = jax.tree.leaves(tangents, is_leaf=_is_value)
     arrays = [x.array if _is_value(x) else x for x in values]
     moving = [
         i for i, x in enumerate(arrays) if not isinstance(x, SymbolicZero) and not _is_discrete(x)
@@ -208,4 +212,6 @@ def _with_leaves(
 ) -> Any:
     leaves, tree = jax.tree.flatten(arguments)
     replaced = dict(zip(places, values, strict=True))
-    return function(*tree.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves)))
+    return function(
+        *jax.tree.unflatten(tree, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+    )

@@ -154,7 +154,7 @@ def one_kernel(loop: Callable[..., Any], lanes: int) -> Callable[..., Any]:
             touched = sum(jnp.abs(x.ravel()[0].astype(np.complex64)) for x in filled)
             given = iter(filled)
             rebuilt = [next(given) if x.size else jnp.zeros(x.shape, x.dtype) for x in leaves]
-            return loop(stop + (jnp.cos(touched) > 2), *tree.unflatten(rebuilt))
+            return loop(stop + (jnp.cos(touched) > 2), *jax.tree.unflatten(tree, rebuilt))
 
         inputs = lax.optimization_barrier((stop, [x for x in leaves if x.size]))
         safe = set(_primitives(reading_all.trace(*inputs).jaxpr.jaxpr)) <= _INLINE_PRIMITIVES

@@ -32,7 +32,8 @@ class GivenLift(_OnCotangentBundle):
 
     def sweep(self, unknowns: Array, y: Array, step: Step) -> Array:
         def field(t: Array, z: Array, args: object) -> Array:
-            return jnp.concatenate(canonize(self._system).vector_field(t, *jnp.split(z, 2), args))
+            q, p = jnp.split(z, 2)
+            return jnp.concatenate(canonize(self._system).vector_field(t, q, p, args))
 
         stages = y + step.scale * self._tableau.mix(unknowns)
         return at_stages(field, self._tableau, step, stages) * (1 / step.scale)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from clebschjax.algebra.structure import MAX_TABLE_DIM
 from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.methods.scheme import Scheme, Step
 from clebschjax.methods.tableau import Tableau
@@ -29,12 +30,11 @@ def velocities(system: LiePoissonSystem, tableau: Tableau, step: Step, mus: Arra
 
 
 def bracket_work(system: LiePoissonSystem) -> float:
-    """The multiplications in one bracket, or infinity if they are too many to count."""
+    """The multiplications in one bracket, or infinity if they are too many to unroll."""
     algebra = system.algebra
-    if algebra.power_of:
-        base, count = algebra.power_of
-        return count * np.count_nonzero(base.structure_constants) if algebra.dim <= 32 else np.inf
-    return np.count_nonzero(algebra.structure_constants) if algebra.dim <= 32 else np.inf
+    if algebra.dim > MAX_TABLE_DIM:
+        return np.inf
+    return int(np.count_nonzero(algebra.structure_constants))
 
 
 class OrbitScheme(Scheme):

@@ -38,7 +38,7 @@ def guess(extrapolation: np.ndarray | None, forecast: Forecast) -> Array:
 
 
 class History(NamedTuple):
-    """A block's unknowns in the last step, those of the last few in a ring, and a count of steps."""
+    """A block's last unknowns, a ring of those of the last few steps, and a count of steps."""
 
     last: Array
     ring: Array | None

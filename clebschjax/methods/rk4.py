@@ -19,7 +19,8 @@ class RK4(Method):
     It is not Poisson, and lets both the energy and the Casimirs drift. It is here for comparison.
 
     Example:
-        >>> sol = cj.solve(cj.systems.RigidBody(), [0.6, 0, 0.8], dt=0.5, steps=100, method=cj.RK4())
+        >>> body = cj.systems.RigidBody()
+        >>> sol = cj.solve(body, [0.6, 0, 0.8], dt=0.5, steps=100, method=cj.RK4())
         >>> bool(abs(sol.mu[-1] @ sol.mu[-1] - 1) > 1e-5)
         True
     """

@@ -41,7 +41,7 @@ class StageSolver:
         lanes: The layout of the block.
         sweeps: Whether to sweep.
         newton: Whether to use Newton's iteration.
-        ahead: How many sweeps to write out ahead of their loop, which is faster but slow to compile.
+        ahead: How many sweeps to write out ahead of their loop, at some cost in compiling.
     """
 
     lanes: Lanes
@@ -104,7 +104,7 @@ def _solve_jvp(
 ) -> tuple[Stages, Stages]:
     stages = _solve(solver, equations, *primals)
     operands, (forecast, _, changes) = primals[2], tangents
-    moving, changes = nonzero_tangents(operands, changes)
+    moving, changes = nonzero_tangents(changes)
 
     def source(unknowns: Array, x: Any, dx: Any) -> Array:
         return push_forward(partial(equations.image, unknowns), x, moving, dx)[1]
@@ -115,7 +115,7 @@ def _solve_jvp(
     careful = replace(solver, newton=True)
     change = _solve(careful, _linearized(equations), forecast, stages.converged, known)
     tangent = jnp.where(change.converged, change.unknowns, jnp.nan)
-    counts = map(SymbolicZero, map(jax.typeof, stages[2:]))
+    counts: Any = map(SymbolicZero, map(jax.typeof, stages[2:]))
     return stages, Stages(tangent, no_tangent(stages.converged), *counts)
 
 

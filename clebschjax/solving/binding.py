@@ -4,7 +4,7 @@ Everything that can change without compiling again becomes an array here. That i
 that a user's functions close over, so that they can be differentiated like `args`.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from numbers import Real
@@ -58,7 +58,8 @@ def bind(setup: Setup, args: Any, args_axis: Any, members: int, dtype: np.dtype)
     leaves, tree, axes = _flatten(args, args_axis, members)
 
     def attempt(traces_integers: bool) -> Bound:
-        slots, arrays, shared = [], [], []
+        slots: list[_Constant | _Traced] = []
+        arrays, shared = [], []
         for leaf, axis in zip(leaves, axes, strict=True):
             if not isinstance(leaf, _NUMBERS) and not (traces_integers and type(leaf) is int):
                 slots.append(_Constant(leaf))
@@ -97,6 +98,7 @@ def _flatten(args: Any, args_axis: Any, members: int) -> tuple[list[Any], Any, l
             f"args_axis must be None, an integer, or a pytree of them that is a prefix of args, "
             f"got {args_axis!r} for args of structure {jax.tree.structure(args)}."
         ) from error
+    tree: Any
     paths, tree = jax.tree.flatten_with_path(args)
     found: list[int | None] = []
     for (path, leaf), axis in zip(paths, tree.flatten_up_to(axes), strict=True):
@@ -129,7 +131,9 @@ def jit_numbers(function: Callable[..., T]) -> Callable[..., T]:
     @partial(jax.jit, static_argnums=(0, 1))
     def on_numbers(tree: Any, constants: tuple[_Constant | None, ...], numbers: list[Any]) -> T:
         pairs = zip(constants, numbers, strict=True)
-        return function(*tree.unflatten(x if fixed is None else fixed.value for fixed, x in pairs))
+        return function(
+            *jax.tree.unflatten(tree, [x if fixed is None else fixed.value for fixed, x in pairs])
+        )
 
     def call(*arguments: Any) -> T:
         leaves, tree = jax.tree.flatten(arguments)
@@ -154,7 +158,7 @@ class _Constant:
         return isinstance(other, _Constant) and self._key == other._key
 
 
-def _key(value: Any) -> Hashable:
+def _key(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:
@@ -181,7 +185,7 @@ def _problem(
 
     def on_arrays(function: StateFunction) -> tuple[StateFunction, Any]:
         def call(t: Array, mu: Array, arrays: Sequence[Array]) -> Any:
-            return function(t, mu, tree.unflatten(_leaves(slots, arrays)))
+            return function(t, mu, jax.tree.unflatten(tree, _leaves(slots, arrays)))
 
         return _without_closure(call, example, captured)
 
@@ -248,7 +252,7 @@ def _without_closure(
     def opened(t: Array, mu: Array, arrays: Sequence[Array]) -> Any:
         values = [arrays[places[i]] if i in places else x for i, x in enumerate(constants)]
         results = jax.core.eval_jaxpr(closed.jaxpr, values, t, mu, *arrays[:own])
-        return jax.tree.structure(shapes).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return opened, shapes
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.core import Tracer
 from jax.sharding import Mesh
 
@@ -19,6 +19,9 @@ from clebschjax.solving.progress import Bar
 from clebschjax.solving.reverse import Plan
 from clebschjax.solving.solution import Bookmark, Solution
 from clebschjax.solving.status import Status
+
+# An output smaller than this is computed with spare rows, which are then dropped.
+_SPARE_BYTES = 2**18
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,9 @@ def simulate(request: Request, states: Array, errors: Array | None = None) -> So
         raise ValueError(f"Give ts or save_every, got both (save_every={every}). Drop one.")
     ts = None if r.ts is None else sampling.checked_ts(r.ts, dtype)
     rows = sampling.count_saves(r.begin, r.last, every) if ts is None else len(ts)
-    kept = [*bound.problem.observed, *[bound.problem.state] * (ts is not None)]
-    row_bytes = members * sum(x.size * x.dtype.itemsize for x in kept)
+    row_bytes = members * (
+        bound.problem.row_bytes + (0 if ts is None else states.shape[1] * dtype.itemsize)
+    )
     used = jax.local_devices()[:1] if r.mesh is None else list(r.mesh.devices.flat)
     inputs.require_memory(row_bytes, rows, r.last - r.begin if ts is None else None, used)
     r.setup.method.check(
@@ -63,7 +67,7 @@ def simulate(request: Request, states: Array, errors: Array | None = None) -> So
     if ts is None:
         saves = sampling.saved_steps(r.begin, r.last, every)
         saved, report = _launch(r, bound, saves, start)
-        ts = r.t0 + saves.astype(dtype) * r.dt
+        ts = jnp.asarray(r.t0 + saves.astype(dtype) * r.dt)
     else:
         saved, report = _at_times(r, bound, ts, start)
 
@@ -75,20 +79,21 @@ def simulate(request: Request, states: Array, errors: Array | None = None) -> So
         "sweeps": report.sweeps,
         "newton_iterations": report.newton_iterations,
     }
-    counts = map(jnp.int32, (r.last, anchor_step))
     bookmark = Bookmark(
-        r.t0,
-        r.dt,
-        *counts,
-        report.anchor,
-        report.anchor_counts,
-        report.final,
-        0 if r.ts is not None else every,
+        t0=r.t0,
+        dt=r.dt,
+        steps=np.int32(r.last),
+        anchor_step=np.int32(anchor_step),
+        anchor=report.anchor,
+        anchor_counts=report.anchor_counts,
+        final=report.final,
+        save_every=every if r.ts is None else 0,
     )
     mu, values = (values, None) if r.setup.save_fn is None else (None, values)
     return Solution(ts, mu, report.status, stats, r.setup.method, values, None, None, bookmark)
 
 
+@jax.jit
 def only_member(solution: Solution) -> Solution:
     """An ensemble of one as a single run."""
     return map_members(lambda x: x[0], solution)
@@ -106,15 +111,19 @@ def _launch(
     request: Request, bound: Bound, saves: Any, start: list[Any]
 ) -> tuple[list[Array], Report]:
     """The saved rows and the report. `start` is μ, its error, t0 and dt."""
-    numpy = np if isinstance(saves, np.ndarray) else jnp
-    schedule = numpy.concatenate([np.int32([request.first, request.last]), saves])
-    arrays = [*start, *bound.arrays]
+    arrays, rows = [*start, *bound.arrays], len(saves)
     shared = (False, False, *(time.ndim == 0 for time in start[2:]), *bound.shared)
-    # Without a tracer there is no derivative, and then runs of any length share one program.
-    steps = request.last - request.first if any(isinstance(x, Tracer) for x in arrays) else 1
-    plan = Plan.for_segments(-(-steps // bound.problem.segment))
+    ends = np.array([request.first, request.last], np.int32)
+    if any(isinstance(x, Tracer) for x in [saves, *arrays]):
+        plan = Plan.for_segments(-(-(request.last - request.first) // bound.problem.segment))
+        schedule = jnp.concatenate([ends, saves])
+    else:
+        # No transformation is under way, so runs of many lengths can share one program.
+        plan = Plan.for_segments(1)
+        spare = max(_SPARE_BYTES // (len(start[0]) * bound.problem.row_bytes) - rows, 0)
+        schedule = np.concatenate([ends, saves, np.full(spare, request.last + 1, np.int32)])
     bar = Bar(len(start[0])) if request.progress else None
-    operation = Simulation(bound.problem, len(saves), plan, bar)
+    operation = Simulation(bound.problem, len(schedule) - 2, plan, bar)
     if request.mesh is None:
         outputs = for_members(operation, schedule, arrays, shared)
     else:
@@ -124,7 +133,9 @@ def _launch(
     report = Report(*outputs[count:])
     if bar is not None:
         jax.debug.callback(bar.close, report.status.sum())
-    return outputs[:count], report
+    return [
+        x if x.shape[1] == rows else lax.slice_in_dim(x, 0, rows, axis=1) for x in outputs[:count]
+    ], report
 
 
 @lru_cache(maxsize=64)
@@ -138,7 +149,7 @@ def _sharded(operation: Simulation, shared: tuple[bool, ...], mesh: Mesh) -> Any
 def _at_times(
     request: Request, bound: Bound, ts: Array, start: list[Any]
 ) -> tuple[list[Array], Report]:
-    """Save the step before each time, and reach all the times by one partial step of an ensemble."""
+    """Save the step before each time, then reach them all by one partial step of an ensemble."""
     r, members = request, len(start[0])
     grid = sampling.off_grid(ts, r.t0, r.dt, r.begin, r.last)
     plain = bind(replace(r.setup, save_fn=None), r.args, r.args_axis, members, ts.dtype)
@@ -153,7 +164,7 @@ def _at_times(
     saved, partial_steps = _launch(
         replace(r, first=0, last=1, progress=False),
         bound._replace(arrays=arrays),
-        np.int32([1]),
+        np.ones(1, np.int32),
         [states, jnp.zeros_like(states), *times],
     )
     statuses = partial_steps.status.reshape(members, -1)

@@ -2,6 +2,7 @@
 
 import os
 from functools import lru_cache
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +35,9 @@ def checked_setup(system: Any, method: Any, save_fn: StateFunction | None) -> Se
     return Setup(system, method.resolve(system.algebra), save_fn)
 
 
-def concrete(array: Array) -> np.ndarray | None:
+def concrete(array: Array | np.ndarray) -> np.ndarray | None:
     """The value of an array, unless it is traced or lies in part with another process."""
-    known = not isinstance(array, Tracer) and array.is_fully_addressable
+    known = not isinstance(array, Tracer) and getattr(array, "is_fully_addressable", True)
     return np.asarray(array) if known else None
 
 
@@ -69,9 +70,12 @@ def _usable(states: Array, given: Any, name: str) -> Array:
         raise TypeError(f"{name} must be float32 or float64, got {states.dtype}. Convert it.")
     if (value := concrete(states)) is not None:
         require_finite(value, name)
-    if not jax.config.jax_enable_x64 and getattr(given, "dtype", None) != np.float32:
+    if (
+        jax.dtypes.canonicalize_dtype(float) == np.float32
+        and getattr(given, "dtype", None) != np.float32
+    ):
         _warn_of_float32()
-    return jnp.asarray(states, states.dtype)
+    return states.astype(states.dtype) if jax.typeof(states).weak_type else states
 
 
 @lru_cache(maxsize=1)
@@ -83,10 +87,16 @@ def _warn_of_float32() -> None:
     )
 
 
-def checked_times(t0: Any, dt: Any, dtype: np.dtype) -> tuple[Array, Array]:
+def checked_times(t0: Any, dt: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    """t0 and dt as scalars. Plain numbers stay in NumPy, whose operations start far sooner."""
     times = []
     for name, value in {"t0": t0, "dt": dt}.items():
-        time = jnp.asarray(real_array(value, name), dtype)
+        with np.errstate(over="ignore"):
+            time = (
+                np.asarray(value, dtype)
+                if isinstance(value, Real)
+                else jnp.asarray(real_array(value, name), dtype)
+            )
         if time.shape != ():
             raise ValueError(
                 f"{name} must be a scalar, got shape {time.shape}. To vary it, jax.vmap the call."
@@ -112,7 +122,7 @@ def checked_steps(steps: Any, taken: int = 0) -> int:
 def static_integer(value: Any, name: str) -> int:
     if isinstance(value, Tracer):
         raise TypeError(
-            f"{name} must be a Python integer, got a traced value. Make it a static argument of jit."
+            f"{name} must be a Python integer, got a traced value. Make it static under jit."
         )
     return integer(value, name, minimum=1)
 

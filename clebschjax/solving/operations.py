@@ -108,7 +108,7 @@ class Simulation(Operation):
         count = ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
         notes = [index, index, count, count, mu, repeated(mu, 2), repeated(count, 2)]
         values = [repeated(shape, self.rows) for shape in self.problem.observed]
-        return values, notes + [repeated(mu, self.plan.count, 2)] * self.keeps_checkpoints
+        return values, notes + [repeated(mu, self.plan.room, 2)] * self.keeps_checkpoints
 
     def noting(self) -> Operation:
         return replace(self, keeps_checkpoints=True)
@@ -136,7 +136,7 @@ class Simulation(Operation):
             jnp.full((self.rows, *x.shape, lanes), jnp.nan, x.dtype) for x in self.problem.observed
         ]
         start = run.start(first, mu, jnp.full(lanes, first), blank)
-        checkpoints = [jnp.zeros((self.plan.count, 2, *mu.value.shape), mu.value.dtype)]
+        checkpoints = [jnp.zeros((self.plan.room, 2, *mu.value.shape), mu.value.dtype)]
         end, notes = run.until(
             start, last, note, (anchor(start), checkpoints * self.keeps_checkpoints)
         )
@@ -270,7 +270,7 @@ class Adjoint(_Derivative):
     ) -> list[Array]:
         point, _, own = self.parts(inputs)
         of_point = [i for i in wanted if i < len(point)]
-        found = {}
+        found: dict[int, Array] = {}
         if of_point:
             pull = partial(self.primal.pull, cotangents=own, wanted=of_point)
             found.update(

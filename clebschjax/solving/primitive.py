@@ -58,9 +58,8 @@ def _abstract(_: Any, *inputs: ShapedArray, operation: Operation, shared: Flags)
 
 @_members_p.def_impl
 def _call(*arrays: Array, operation: Operation, shared: Flags) -> list[Array]:
-    on_cpu = all(
-        device.platform == "cpu" for x in map(jnp.asarray, arrays) for device in x.devices()
-    )
+    devices = {device for x in arrays if isinstance(x, Array) for device in x.devices()}
+    on_cpu = all(device.platform == "cpu" for device in devices or jax.local_devices())
     with jax.disable_jit(False):
         program = _jitted(operation, shared, on_cpu)
         if on_cpu:

@@ -59,6 +59,11 @@ class Problem:
         return int(np.clip(fitting, _SHORTEST_SEGMENT, _LONGEST_SEGMENT))
 
     @property
+    def row_bytes(self) -> int:
+        """The size of what one member saves at one time."""
+        return max(sum(x.size * x.dtype.itemsize for x in self.observed), 1)
+
+    @property
     def widest_block(self) -> int:
         """The most members that a CPU should run side by side."""
         return int(np.clip(_BLOCK_ENTRIES // self._unknowns, 1, xla.BLOCK_LANES))
@@ -69,7 +74,7 @@ class Problem:
         wide = block.lanes >= xla.WIDE_LANES
 
         def stepper(scheme: Scheme) -> Stepper:
-            # A fallback is seldom used. In a narrow block it is built to compile fast, not to run fast.
+            # A fallback is seldom used, so in a narrow block it is built to compile fast.
             tuned = wide or scheme is self.schemes[0]
             unrolled = tuned and block.cpu and _unrolls(scheme)
             lanes = Lanes(block.lanes, unrolled, hinted=not block.differentiated)

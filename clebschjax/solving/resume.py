@@ -127,7 +127,9 @@ def _joined(past: Solution, onward: Solution) -> Solution:
     def rows(name: str) -> Any:
         (new, tree), old = jax.tree.flatten(getattr(onward, name)), getattr(past, name)
         pairs = zip(jax.tree.leaves(old), new, strict=True)
-        return tree.unflatten(jnp.concatenate([a[:, :end], b[:, 1:]], axis=1) for a, b in pairs)
+        return jax.tree.unflatten(
+            tree, [jnp.concatenate([a[:, :end], b[:, 1:]], axis=1) for a, b in pairs]
+        )
 
     stats = dict(onward.stats)
     for column, name in enumerate(("sweeps", "newton_iterations")):

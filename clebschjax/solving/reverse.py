@@ -22,9 +22,9 @@ from clebschjax.solving.stepper import Retreat, Stepper, Tape
 
 
 class Plan(NamedTuple):
-    """Room for `count` checkpoints, one at the start of every `stride` segments."""
+    """How many checkpoints there is `room` for, one at the start of every `stride` segments."""
 
-    count: int
+    room: int
     stride: int
 
     @classmethod
@@ -131,8 +131,8 @@ class Reversal:
                 for x in (walk.y.value, walk.history.last)
             ),
         )
-        walk, tape = stepper.advance(walk, stop, scale, run.parameters, tape)
-        tape = tape.add(stop, walk.y.value, walk.history.last)
+        walk, taped = stepper.advance(walk, stop, scale, run.parameters, tape)
+        tape = taped.add(stop, walk.y.value, walk.history.last)
         reached = jnp.minimum(walk.tally.reached, self.reached)
         # A row at the start of a segment belongs to the segment before, if there is one.
         earliest = start + (start > run.schedule.first)
@@ -179,8 +179,10 @@ class Reversal:
 
         found = lanes.map(through_entry)(back.y, mu.value, scale), back.parameters
         done = back.converged & (reached == jnp.minimum(stop, self.reached))
-        kept = jax.tree.map(partial(jnp.where, done), found, (so_far.mu, so_far.parameters))
-        return _Cotangents(*kept, row), active & ~done
+        of_mu, of_parameters = jax.tree.map(
+            partial(jnp.where, done), found, (so_far.mu, so_far.parameters)
+        )
+        return _Cotangents(of_mu, of_parameters, row), active & ~done
 
 
 def _count_down(last: Array, body: Any, state: _Cotangents) -> _Cotangents:

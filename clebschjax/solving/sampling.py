@@ -17,7 +17,7 @@ def count_saves(begin: int, last: int, every: int | None) -> int:
 
 def saved_steps(begin: int, last: int, every: int | None) -> np.ndarray:
     """The step `begin`, the multiples of `every` after it, and the last step."""
-    between = [] if every is None else np.arange(begin - begin % every + every, last, every)
+    between: Any = [] if every is None else np.arange(begin - begin % every + every, last, every)
     return np.concatenate([[begin], between, [last]]).astype(np.int32)
 
 

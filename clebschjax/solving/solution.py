@@ -30,8 +30,8 @@ class Bookmark:
 
     t0: Array
     dt: Array
-    steps: Array
-    anchor_step: Array
+    steps: Any
+    anchor_step: Any
     anchor: Array
     anchor_counts: Array
     final: Array

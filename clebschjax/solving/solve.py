@@ -147,7 +147,8 @@ def solve_canonical(
     Example:
         >>> vortex = cj.systems.Kida()
         >>> canonical = cj.canonize(vortex)
-        >>> sol = cj.solve_canonical(vortex, *canonical.lift(vortex.example_state), dt=0.1, steps=50)
+        >>> q, p = canonical.lift(vortex.example_state)
+        >>> sol = cj.solve_canonical(vortex, q, p, dt=0.1, steps=50)
         >>> invariants = canonical.invariants(sol.q, sol.p)
         >>> bool(jnp.abs(invariants - invariants[0]).max() < 1e-13)
         True

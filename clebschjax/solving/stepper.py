@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +64,9 @@ class Tape(NamedTuple):
         return (n - self.first).astype(jnp.uint32)
 
 
+MaybeTape = TypeVar("MaybeTape", Tape, None)
+
+
 class Retreat(NamedTuple):
     """The cotangents of y at step n and of the parameters, and whether all solves converged."""
 
@@ -114,8 +117,8 @@ class Stepper:
         return replace(self, solver=replace(self.solver, ahead=xla.sweeps_ahead(size)))
 
     def advance(
-        self, walk: Walk, stop: Array, scale: Array, parameters: Parameters, tape: Tape | None
-    ) -> tuple[Walk, Tape | None]:
+        self, walk: Walk, stop: Array, scale: Array, parameters: Parameters, tape: MaybeTape
+    ) -> tuple[Walk, MaybeTape]:
         """Step on until step `stop`, recording on the tape if there is one."""
 
         def loop(stop: Array, walk: Walk, tape: Tape | None, *fixed: Any) -> tuple[Walk, Any]:

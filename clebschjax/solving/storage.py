@@ -31,7 +31,8 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
 
     Example:
         >>> import pathlib, tempfile
-        >>> sol = cj.solve(cj.systems.RigidBody(), [0.6, 0, 0.8], dt=0.1, steps=300, save_every=None)
+        >>> body = cj.systems.RigidBody()
+        >>> sol = cj.solve(body, [0.6, 0, 0.8], dt=0.1, steps=300, save_every=None)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     cj.save(pathlib.Path(folder, "run.npz"), sol)
         ...     np.array_equal(cj.load(pathlib.Path(folder, "run.npz")).mu, sol.mu)
@@ -132,8 +133,8 @@ def _outline(tree: Any) -> Any:
     """The structure of a pytree, for JSON. A container that is no dict or list becomes a tuple."""
     if tree is None:
         return None
-    children, structure = jax.tree.flatten(tree, is_leaf=lambda x: x is not tree)
-    if jax.tree_util.treedef_is_leaf(structure) and structure.num_leaves:
+    children = jax.tree.leaves(tree, is_leaf=lambda x: x is not tree)
+    if children and children[0] is tree:
         return "array"
     if type(tree) is dict and all(isinstance(key, str | int) for key in tree):
         return {"dict": [[key, _outline(tree[key])] for key in sorted(tree)]}
