@@ -1,0 +1,21 @@
+"""Checking that the contenders of a race computed the same thing."""
+
+from typing import Any
+
+import numpy as np
+
+from benchmarks.timing import Call
+
+
+def largest_error(states: Any, reference: Any) -> float:
+    """The largest absolute error in any component, of as many members as `states` has."""
+    return float(np.abs(np.asarray(states) - np.asarray(reference)[: len(states)]).max())
+
+
+def require_agreement(ours: Call, peers: dict[str, Call], tolerance: float = 1e-3) -> None:
+    """Raise unless the peers' results are ours, to a tolerance that allows for the methods."""
+    expected = np.asarray(ours())
+    for name, call in peers.items():
+        difference = largest_error(call(), expected) / np.abs(expected).max()
+        if not difference <= tolerance:
+            raise RuntimeError(f"{name} and clebschjax differ by {difference:.1e}, relatively.")

@@ -1,0 +1,35 @@
+"""clebschjax, called as a user would call it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import clebschjax as cj
+from benchmarks.timing import Call
+from benchmarks.workloads import Workload
+
+
+def final_states(
+    model: cj.systems.Model, states: Any, dt: float, steps: int, **options: Any
+) -> Any:
+    run = cj.solve_ensemble(model, states, dt, steps, save_every=None, throw=False, **options)
+    return run.mu[:, -1]
+
+
+def final_state(model: cj.systems.Model, state: Any, steps: int) -> jax.Array:
+    return cj.solve(model, state, model.dt, steps, save_every=None).mu[-1]
+
+
+def forward(workload: Workload, states: np.ndarray, steps: int, **options: Any) -> Call:
+    return lambda: final_states(workload.model, states, workload.dt, steps, **options)
+
+
+def loss(workload: Workload, steps: int, states: jax.Array) -> jax.Array:
+    return jnp.sum(final_states(workload.model, states, workload.dt, steps) ** 2)
+
+
+def gradient(workload: Workload, states: np.ndarray, steps: int) -> Call:
+    """The gradient of the final Σ|μ|² by the initial states. The value is computed on the way."""
+    return lambda: jax.value_and_grad(loss, argnums=2)(workload, steps, states)[1]

@@ -1,0 +1,51 @@
+"""How large a run of the suite is."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The sizes of all sections. Those that share a number of members share compiled code."""
+
+    workloads: tuple[str, ...] = ("Kida", "top")
+    members: int = 2048
+    steps: int = 1000
+    rounds: int = 7
+    slow_rounds: int = 3
+    first_call_rounds: int = 2
+    orders: tuple[int, ...] = (4, 8, 10, 12)
+    heyoka_batches: tuple[int, ...] = (4, 8, 16, 32)
+    scipy_members: int = 4
+    gradient_members: int = 512
+    gradient_memory_steps: tuple[int, int] = (10**5, 10**7)
+    dense_members: int = 256
+    dense_steps: int = 10
+    scaling_members: tuple[int, ...] = (1, 10, 100, 1000, 10**4, 10**5, 10**6)
+    scaling_steps: tuple[int, ...] = (10**3, 10**4, 10**5)
+    drift_steps: int = 10**6
+    spins: tuple[int, int] = (1000, 10_000)
+    spin_steps: int = 50
+    zeitlin_sizes_and_orders: tuple[tuple[int, int], ...] = ((64, 4), (256, 2))
+
+
+FULL = Sizes()
+QUICK = Sizes(
+    workloads=("Kida",),
+    members=10,
+    steps=100,
+    rounds=2,
+    slow_rounds=1,
+    first_call_rounds=1,
+    orders=(4, 8),
+    heyoka_batches=(4,),
+    scipy_members=1,
+    gradient_members=10,
+    gradient_memory_steps=(10**3, 10**5),
+    dense_members=4,
+    scaling_members=(1, 10),
+    scaling_steps=(100, 1000),
+    drift_steps=1000,
+    spins=(100, 1000),
+    spin_steps=5,
+    zeitlin_sizes_and_orders=((16, 2),),
+)
