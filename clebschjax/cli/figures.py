@@ -43,7 +43,7 @@ def momentum_map_errors(experiment: Experiment) -> Figure:
     formulas = "q·p", *dual_pair(experiment.model.algebra).formulas[1:]
     for (name, ax), formula in zip(panels.items(), formulas, strict=True):
         plotting.errors(experiment.lifted, name, ax=ax, **_GAUSS)
-        ax.set(title=f"{name} = {formula}")
+        ax.set_title(f"{name} = {formula}", fontsize="small")
         ax.get_legend().remove()
     return figure
 
