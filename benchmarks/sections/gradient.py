@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import jax
 
@@ -48,7 +49,8 @@ def memory(report: Report) -> Iterator[Measure]:
         program = jax.jit(jax.grad(partial(ours.loss, workload, steps)))
         lowered = program.lower(workload.model.sample(1))
         # Buffers are assigned before machine code is made, so that code need not be good.
-        analysis = lowered.compile({"xla_backend_optimization_level": 0}).memory_analysis()
+        options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+        analysis = lowered.compile(options).memory_analysis()
         return float("nan") if analysis is None else analysis.temp_size_in_bytes / 1e3
 
     short, long = map(kilobytes, lengths)
