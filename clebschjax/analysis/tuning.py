@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 import optax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from clebschjax._arrays import integer
 from clebschjax.analysis._objective import Box, Objective, Point

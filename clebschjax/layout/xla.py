@@ -92,9 +92,20 @@ def compiler_options() -> dict[str, Any]:
     return dict(_WIDE_VECTORS) if _wide_vectors_work() else {}
 
 
-def sweeps_ahead(operations: float) -> int:
+def can_unroll(work: float, unknowns: int, derivatives: int) -> bool:
+    """Whether a sweep of so many multiplications, differentiated so often, compiles in seconds.
+
+    The time to compile a `fused` loop grows as its operations times its operands, and each
+    derivative nearly doubles both.
+    """
+    return work <= 2000 and work * unknowns * 3.2**derivatives <= 130_000
+
+
+def sweeps_ahead(operations: float, operands: int) -> int:
     """How many sweeps of this size to write out. Nine reach round-off at the usual steps."""
-    return int(min(9, 5000 // max(operations, 1)))
+    operations = max(operations, 1)
+    affordable = min(5000 // operations, 330_000 // (operations * max(operands, 1)))
+    return int(min(9, affordable)) if affordable > 1 else 0
 
 
 def fused(

@@ -21,7 +21,7 @@ from clebschjax.methods.canonical import AutomaticLift
 from clebschjax.methods.collective import Collective
 from clebschjax.methods.forcing import with_forcing
 from clebschjax.methods.method import GaussMethod
-from clebschjax.methods.scheme import MAX_UNROLLED_WORK, Scheme
+from clebschjax.methods.scheme import Scheme
 
 _MAX_QUICK_LIFT_DIM = 9
 
@@ -83,9 +83,7 @@ class Clebsch(GaussMethod):
             and self.is_exact_on(algebra)
             and QuickLift.suits(algebra)
         ):
-            quick = AutomaticLift(system, tableau)
-            if quick.work <= MAX_UNROLLED_WORK:
-                return quick, general
+            return AutomaticLift(system, tableau), general
         return (general,)
 
 

@@ -26,7 +26,7 @@ from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.methods.forcing import with_forcing
 from clebschjax.methods.method import GaussMethod
 from clebschjax.methods.orbit import OrbitScheme, Velocity, bracket_work
-from clebschjax.methods.scheme import MAX_UNROLLED_WORK, Scheme, Step
+from clebschjax.methods.scheme import Scheme, Step
 from clebschjax.methods.tableau import Tableau
 
 T = TypeVar("T")
@@ -35,6 +35,8 @@ T = TypeVar("T")
 # up to |X| = 1.5. Beyond that its error costs a little of the Poisson property, but no Casimir.
 _EXP_TERMS = 42
 _PHI = [1 / factorial(k + 1) for k in range(19)]
+# A scheme with more work than this sums its series in loops, which are not unrolled.
+_MAX_WRITTEN_OUT = 800
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,10 @@ class _InExponentialChart(OrbitScheme):
         super().__init__(system, tableau)
         stages, degree = tableau.stages, 2 * tableau.stages - 2
         self.shape = stages, 2 * system.algebra.dim
-        brackets = _EXP_TERMS + len(_PHI) + 3 * stages * degree
+        brackets = len(_PHI) + 3 * stages * degree
         self.work = brackets * (bracket_work(system) + system.algebra.dim)
+        if self.work > _MAX_WRITTEN_OUT or not self.can_unroll(derivatives=1):
+            self.work = np.inf
         bernoulli = scipy.special.bernoulli(degree)
         self._dexp_inverse = [float(b) / factorial(k) for k, b in enumerate(bernoulli)]
 
@@ -110,7 +114,7 @@ class _InExponentialChart(OrbitScheme):
 
     def _fold(self, function: Callable[[T, Any], T], start: T, items: list[float]) -> T:
         """`functools.reduce`, written out if the scheme is small, and as a loop if not."""
-        if self.work <= MAX_UNROLLED_WORK or not items:
+        if self.work < np.inf or not items:
             return reduce(function, items, start)
         values = np.array(items, self.tableau.nodes.dtype)
         return lax.scan(lambda state, item: (function(state, item), None), start, values)[0]

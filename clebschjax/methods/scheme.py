@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-MAX_UNROLLED_WORK = 3500
-"""A scheme that does more `work` than this is not unrolled, as it would take long to compile."""
+from clebschjax.layout import xla
 
 
 class Step(NamedTuple):
@@ -52,6 +51,10 @@ class Scheme(ABC):
     def takes_long_steps(self) -> bool:
         """Whether the scheme continues its own polynomial, at an order meant for long steps."""
         return self.extrapolation is not None and self.shape[0] > 3
+
+    def can_unroll(self, derivatives: int) -> bool:
+        """Whether the scheme is small enough to unroll, when it is differentiated so often."""
+        return xla.can_unroll(self.work, self.shape[0] * self.shape[1], derivatives)
 
     @abstractmethod
     def sweep(self, unknowns: Array, y: Array, step: Step) -> Array:

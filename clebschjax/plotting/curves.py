@@ -50,7 +50,7 @@ def components(
         # A NaN between members lifts the pen, so one line draws them all.
         t, y = (np.column_stack([v, np.full(len(v), np.nan)]).ravel() for v in (ts, mu[..., index]))
         ax.plot(t[:-1], y[:-1], **{"label": names[index], "alpha": len(mu) ** -0.2, **style})
-    ax.set_xlabel("t")
+    ax.set(xlabel="t", ylabel="μ")
     if len(indices) <= _MAX_LEGEND_ENTRIES:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
@@ -102,8 +102,8 @@ def errors(
         shown = worst > 0
         label = ", ".join(filter(None, notes)) + ("" if shown.any() else " (no error)")
         ts = report.ts.reshape(-1, saves)[0]
-        marker = "o" if shown.sum() == 1 else ""
-        ax.plot(ts[shown], worst[shown], marker, **{"label": label, "linewidth": 1, **style})
+        defaults = {"label": label, "linewidth": 1, "marker": "o" if shown.sum() == 1 else None}
+        ax.plot(ts[shown], worst[shown], **defaults | style)
     quantity = f"{kinds.pop()} error" if len(kinds) == 1 else "error"
     ax.set(xlabel="t", ylabel=f"{quantity} in {invariant}" if invariant else quantity, yscale="log")
     ax.legend()

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -55,15 +56,25 @@ def on_threads(
     if threads <= 1:
         return program(*arrays)
     pieces = [
-        [x] * threads if same else np.split(padded(np.asarray(x), threads), threads)
+        [np.asarray(x)] * threads if same else np.split(padded(np.asarray(x), threads), threads)
         for x, same in zip(arrays, shared, strict=True)
     ]
     # Settings such as 64-bit mode may hold for this thread alone, so it does all but the waiting.
-    shares = jax.device_put(list(zip(*pieces, strict=True)))
-    compiled = program.lower(*shares[0]).compile()
-    with ThreadPoolExecutor(threads) as pool:
-        results = list(pool.map(lambda share: jax.block_until_ready(compiled(*share)), shares))
-    return [jax.device_put(np.concatenate(parts)[:members]) for parts in zip(*results, strict=True)]
+    first, *others = jax.device_put(list(zip(*pieces, strict=True)))
+    compiled = _compiled(program, *((x.shape, x.dtype) for x in first))
+
+    def run(share: Sequence[Array]) -> list[np.ndarray]:
+        return list(map(np.asarray, compiled(*share)))
+
+    with ThreadPoolExecutor(len(others)) as pool:
+        pending = pool.map(run, others)
+        results = [run(first), *pending]
+    return jax.device_put([np.concatenate(parts)[:members] for parts in zip(*results, strict=True)])
+
+
+@lru_cache(maxsize=256)
+def _compiled(program: Any, *arrays: tuple[Any, Any]) -> Any:
+    return program.lower(*(jax.ShapeDtypeStruct(*array) for array in arrays)).compile()
 
 
 def padded(x: Any, multiple: int) -> Any:

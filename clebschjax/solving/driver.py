@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.core import Tracer
 from jax.sharding import Mesh
 
@@ -15,6 +15,7 @@ from clebschjax.solving import devices, inputs, sampling
 from clebschjax.solving.binding import Bound, Setup, bind
 from clebschjax.solving.operations import Report, Simulation
 from clebschjax.solving.primitive import for_members
+from clebschjax.solving.problem import Problem
 from clebschjax.solving.progress import Bar
 from clebschjax.solving.reverse import Plan
 from clebschjax.solving.solution import Bookmark, Solution
@@ -54,14 +55,9 @@ def simulate(request: Request, states: Array, errors: Array | None = None) -> So
         raise ValueError(f"Give ts or save_every, got both (save_every={every}). Drop one.")
     ts = None if r.ts is None else sampling.checked_ts(r.ts, dtype)
     rows = sampling.count_saves(r.begin, r.last, every) if ts is None else len(ts)
-    row_bytes = members * (
-        bound.problem.row_bytes + (0 if ts is None else states.shape[1] * dtype.itemsize)
-    )
-    used = jax.local_devices()[:1] if r.mesh is None else list(r.mesh.devices.flat)
-    inputs.require_memory(row_bytes, rows, r.last - r.begin if ts is None else None, used)
-    r.setup.method.check(
-        r.setup.system, None if r.setup.lifted or r.begin else inputs.concrete(states)
-    )
+    _require_memory(r, bound.problem, members, rows)
+    is_mu0 = r.begin == 0 and not r.setup.lifted
+    r.setup.method.check(r.setup.system, inputs.concrete(states) if is_mu0 else None)
 
     start = [states, np.zeros(states.shape, dtype) if errors is None else errors, r.t0, r.dt]
     if ts is None:
@@ -107,6 +103,15 @@ def map_members(function: Any, solution: Solution) -> Solution:
     return replace(mapped, ts=solution.ts, _bookmark=replace(bookmark, **own))
 
 
+def _require_memory(request: Request, problem: Problem, members: int, rows: int) -> None:
+    used = jax.local_devices()[:1] if request.mesh is None else list(request.mesh.devices.flat)
+    if request.ts is None:
+        inputs.require_memory(members * problem.row_bytes, rows, request.last - request.begin, used)
+    else:
+        state_bytes = problem.state.size * problem.state.dtype.itemsize
+        inputs.require_memory(members * (problem.row_bytes + state_bytes), rows, None, used)
+
+
 def _launch(
     request: Request, bound: Bound, saves: Any, start: list[Any]
 ) -> tuple[list[Array], Report]:
@@ -133,9 +138,7 @@ def _launch(
     report = Report(*outputs[count:])
     if bar is not None:
         jax.debug.callback(bar.close, report.status.sum())
-    return [
-        x if x.shape[1] == rows else lax.slice_in_dim(x, 0, rows, axis=1) for x in outputs[:count]
-    ], report
+    return [x if x.shape[1] == rows else x[:, :rows] for x in outputs[:count]], report
 
 
 @lru_cache(maxsize=64)

@@ -66,9 +66,8 @@ class Run:
             return (state[0].n < stop) & jnp.any(state[0].tally.reached == state[0].n)
 
         def segment(state: tuple[Progress, T]) -> tuple[Progress, T]:
-            return self._segment(state[0], jnp.minimum(stop, self.segment_end(state[0].n))), note(
-                state[1], state[0]
-            )
+            at, notes = state
+            return self._segment(at, jnp.minimum(stop, self.segment_end(at.n))), note(notes, at)
 
         return lax.while_loop(unfinished, segment, (progress, notes))
 
@@ -81,9 +80,8 @@ class Run:
         """A power of two near the size of μ, in each lane."""
 
         def size(mu: Array, parameters: Parameters, n: Array) -> Array:
-            return self.problem.schemes[-1].size(
-                mu, parameters.t0 + n * parameters.dt, *parameters[1:]
-            )
+            t0, dt, args = parameters
+            return self.problem.schemes[-1].size(mu, t0 + n * dt, dt, args)
 
         fixed = lax.stop_gradient((mu, self.parameters, Parameter(n.astype(mu.dtype))))
         largest = Lanes(self.block.lanes, unrolled=False).map(size)(*fixed)
@@ -145,9 +143,8 @@ class Run:
             sweeps=before.sweeps + now.sweeps,
             newton_iterations=before.newton_iterations + now.newton_iterations,
         )
-        return Progress(
-            stop, jax.tree.map(partial(jnp.where, active), mu, so_far.mu), tally, rows, row
-        )
+        mu = jax.tree.map(partial(jnp.where, active), mu, so_far.mu)
+        return Progress(stop, mu, tally, rows, row)
 
 
 def _write(rows: Array, values: Array, row: Array, where: Array) -> Array:

@@ -35,6 +35,11 @@ class Context(NamedTuple):
     block: Block
     schedule: Schedule
 
+    def differentiated(self, forward: bool) -> "Context":
+        """The context for one more derivative, in forward or in reverse mode."""
+        lanes, cpu, derivatives, under_jvp = self.block
+        return self._replace(block=Block(lanes, cpu, derivatives + 1, under_jvp or forward))
+
     def spread(self, value: Parameter) -> Array:
         return Lanes(self.block.lanes, unrolled=False).spread(value)
 
@@ -163,7 +168,7 @@ class Simulation(Operation):
         ignored = failed & (sum(jnp.abs(x).reshape(-1, len(failed)).sum(0) for x in rows) == 0)
         reached = jnp.where(ignored, context.schedule.first - 1, reached)
 
-        run, _ = self._start(context, inputs)
+        run, _ = self._start(context.differentiated(forward=False), inputs)
         parameters = [i - 2 for i in wanted if i >= 2]
         of_mu, of_parameters = Reversal(run, reached, rows, parameters)(
             checkpoints, self.plan.stride
@@ -209,7 +214,7 @@ class _Derivative(Operation):
                     Parameter(context.spread(x), shared=False) for x in (inputs[i], changes[k])
                 )
 
-        inner = context._replace(block=context.block._replace(differentiated=True))
+        inner = context.differentiated(forward=True)
 
         def of_moving(moved: list[Parameter]) -> Any:
             replaced = dict(zip(self.moving, moved, strict=True))

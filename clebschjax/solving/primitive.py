@@ -58,17 +58,18 @@ def _abstract(_: Any, *inputs: ShapedArray, operation: Operation, shared: Flags)
 
 @_members_p.def_impl
 def _call(*arrays: Array, operation: Operation, shared: Flags) -> list[Array]:
-    devices = {device for x in arrays if isinstance(x, Array) for device in x.devices()}
-    on_cpu = all(device.platform == "cpu" for device in devices or jax.local_devices())
+    on_cpu = jax.default_backend() == "cpu"
     with jax.disable_jit(False):
-        program = _jitted(operation, shared, on_cpu)
-        if on_cpu:
+        program = _jitted(operation, shared, on_cpu, jax.dtypes.canonicalize_dtype(int))
+        if on_cpu and jax.local_device_count() == 1:
             return blocks.on_threads(program, operation.problem, arrays, (True, *shared))
         return program(*arrays)
 
 
 @lru_cache(maxsize=256)
-def _jitted(operation: Operation, shared: Flags, on_cpu: bool) -> Any:
+def _jitted(operation: Operation, shared: Flags, on_cpu: bool, _counts: Any) -> Any:
+    """The program for an operation. The type of its counts tells whether 64-bit mode is on."""
+
     def simulate(*arrays: Array) -> list[Array]:
         return _members_p.bind(*arrays, operation=operation, shared=shared)
 

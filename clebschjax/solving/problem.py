@@ -11,7 +11,7 @@ from jax import Array
 
 from clebschjax.layout import xla
 from clebschjax.layout.lanes import Lanes
-from clebschjax.methods.scheme import MAX_UNROLLED_WORK, Scheme
+from clebschjax.methods.scheme import Scheme
 from clebschjax.methods.stages import StageSolver
 from clebschjax.solving.stepper import Parameters, Stepper
 
@@ -21,11 +21,19 @@ _TAPE_ENTRIES, _BLOCK_ENTRIES = 2**21, 2**15
 
 
 class Block(NamedTuple):
-    """How many members run side by side, whether on a CPU, and whether under `jax.jvp`."""
+    """Where a problem runs.
+
+    Attributes:
+        lanes: How many members run side by side.
+        cpu: Whether the platform is a CPU.
+        derivatives: How many times the run is differentiated, in either mode.
+        under_jvp: Whether one of those times is in forward mode.
+    """
 
     lanes: int
     cpu: bool
-    differentiated: bool = False
+    derivatives: int = 0
+    under_jvp: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,27 +79,27 @@ class Problem:
     def steppers(self, block: Block, parameters: Parameters) -> list[Stepper]:
         """A stepper for each scheme. Only the last resorts to Newton's iteration unasked."""
 
-        wide = block.lanes >= xla.WIDE_LANES
+        wide, last = block.lanes >= xla.WIDE_LANES, self.schemes[-1]
+
+        def unrolls(scheme: Scheme) -> bool:
+            return block.cpu and scheme.can_unroll(block.derivatives) and xla.fusion_works()
+
+        # A scheme that may decline a member is worth having only if it is unrolled.
+        schemes = [scheme for scheme in self.schemes if scheme is last or unrolls(scheme)]
 
         def stepper(scheme: Scheme) -> Stepper:
             # A fallback is seldom used, so in a narrow block it is built to compile fast.
-            tuned = wide or scheme is self.schemes[0]
-            unrolled = tuned and block.cpu and _unrolls(scheme)
-            lanes = Lanes(block.lanes, unrolled, hinted=not block.differentiated)
+            tuned = wide or scheme is schemes[0]
+            lanes = Lanes(block.lanes, tuned and unrolls(scheme), hinted=not block.under_jvp)
             sweeps = tuned and not self.newton_throughout
-            return Stepper(
-                scheme, StageSolver(lanes, sweeps, not sweeps or scheme is self.schemes[-1])
-            )
+            solver = StageSolver(lanes, sweeps, newton=not sweeps or scheme is last)
+            return Stepper(scheme, solver, adjoint_solver=solver)
 
-        first, *others = map(stepper, self.schemes)
-        if wide and first.solver.sweeps and not block.differentiated:
+        first, *others = map(stepper, schemes)
+        if wide and first.solver.sweeps and not block.under_jvp:
             first = first.sweeping_ahead(parameters)
         return [first, *others]
 
     @property
     def _unknowns(self) -> int:
         return max(int(np.prod(self.schemes[-1].shape)), self.state.size)
-
-
-def _unrolls(scheme: Scheme) -> bool:
-    return scheme.work <= MAX_UNROLLED_WORK and xla.fusion_works()

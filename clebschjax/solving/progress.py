@@ -4,7 +4,7 @@ import threading
 from dataclasses import dataclass
 from typing import Any
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 _lock = threading.Lock()
 _open: dict["Bar", tqdm] = {}

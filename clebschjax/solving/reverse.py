@@ -88,9 +88,8 @@ class Reversal:
         leaves = jax.tree.leaves(run.parameters, is_leaf=lambda x: isinstance(x, Parameter))
         lanes = run.steppers[0].lanes
         zeros = [jnp.zeros_like(lanes.spread(leaves[i])) for i in self.wanted]
-        none = _Cotangents(
-            jnp.zeros_like(checkpoints[0, 0]), zeros, jnp.full_like(last, len(saves) - 1)
-        )
+        last_row = jnp.full_like(last, len(saves) - 1)
+        none = _Cotangents(jnp.zeros_like(checkpoints[0, 0]), zeros, last_row)
         found = _count_down((last - first - 1) // (stride * length), between_checkpoints, none)
         return found.mu, found.parameters
 
@@ -124,13 +123,7 @@ class Reversal:
         run, scheme, lanes = self.run, stepper.scheme, stepper.lanes
         stop, length = run.segment_end(start), run.problem.segment
         walk = stepper.begin(mu, scale, start, active)
-        tape = Tape(
-            start,
-            *(
-                jnp.zeros((length + 1, *x.shape), x.dtype)
-                for x in (walk.y.value, walk.history.last)
-            ),
-        )
+        tape = Tape.blank(walk, length + 1)
         walk, taped = stepper.advance(walk, stop, scale, run.parameters, tape)
         tape = taped.add(stop, walk.y.value, walk.history.last)
         reached = jnp.minimum(walk.tally.reached, self.reached)
@@ -165,13 +158,7 @@ class Reversal:
         def unfinished(state: tuple[Retreat, Array, Array]) -> Array:
             return (state[0].n > start) | (run.schedule.save(state[2], start - 1) >= earliest)
 
-        back = Retreat(
-            stop,
-            jnp.zeros_like(walk.y.value),
-            after.parameters,
-            active,
-            stepper.no_history(scale.dtype),
-        )
+        back = stepper.begin_retreat(walk, after.parameters, active)
         back, _, row = lax.while_loop(unfinished, to_previous_save, (back, after.mu, after.row))
 
         def through_entry(cotangent: Array, *point: Array) -> Array:

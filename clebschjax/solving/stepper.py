@@ -52,6 +52,12 @@ class Tape(NamedTuple):
     states: Array
     unknowns: Array
 
+    @classmethod
+    def blank(cls, walk: Walk, length: int) -> "Tape":
+        """Room for so many steps of a walk, from where it stands."""
+        rows = walk.y.value, walk.history.last
+        return cls(walk.n, *(jnp.zeros((length, *row.shape), row.dtype) for row in rows))
+
     def add(self, n: Array, y: Array, unknowns: Array) -> "Tape":
         write = partial(lax.dynamic_update_index_in_dim, index=self._index(n), axis=0)
         return Tape(self.first, write(self.states, y), write(self.unknowns, unknowns))
@@ -79,10 +85,11 @@ class Retreat(NamedTuple):
 
 @dataclass(frozen=True)
 class Stepper:
-    """A scheme, with the solver for its stages and the layout that it runs in."""
+    """A scheme, with the solvers for its stages and for their adjoints, which share a layout."""
 
     scheme: Scheme
     solver: StageSolver
+    adjoint_solver: StageSolver
 
     @property
     def lanes(self) -> Lanes:
@@ -100,11 +107,17 @@ class Stepper:
         y, status = self.lanes.map(enter)(mu, scale)
         reached = jnp.where(active & (status == Status.SUCCESS), n, n - 1)
         none = jnp.zeros(self.lanes.count, int)
-        return Walk(n, y, Tally(reached, status, none, none), self.no_history(scale.dtype))
+        history = self._no_history(self.solver, scale.dtype)
+        return Walk(n, y, Tally(reached, status, none, none), history)
 
-    def no_history(self, dtype: np.dtype) -> History:
+    def begin_retreat(self, walk: Walk, parameters: list[Array], active: Array) -> Retreat:
+        """Start back from the end of a walk, with these cotangents of the parameters."""
+        history = self._no_history(self.adjoint_solver, walk.y.value.dtype)
+        return Retreat(walk.n, jnp.zeros_like(walk.y.value), parameters, active, history)
+
+    def _no_history(self, solver: StageSolver, dtype: np.dtype) -> History:
         # Sweeps that stay in registers are cheaper than reading the past from memory.
-        remembers = not self.scheme.takes_long_steps and self.solver.ahead < xla.FEW_SWEEPS_AHEAD
+        remembers = not self.scheme.takes_long_steps and solver.ahead < xla.FEW_SWEEPS_AHEAD
         return History.empty((*self.scheme.shape, self.lanes.count), dtype, remembers)
 
     def sweeping_ahead(self, parameters: Parameters) -> "Stepper":
@@ -114,7 +127,11 @@ class Stepper:
         unknowns = jax.ShapeDtypeStruct((*self.scheme.shape, lanes), dtype)
         y = jax.ShapeDtypeStruct((self.scheme.state_size, lanes), dtype)
         size = self.lanes.operations(self._equations.image, unknowns, y, parameters, scale, scale)
-        return replace(self, solver=replace(self.solver, ahead=xla.sweeps_ahead(size)))
+        entries = self.scheme.shape[0] * self.scheme.shape[1]
+        # An adjoint sweep also reads K and the source, and has about 1.6 times the operations.
+        forward = xla.sweeps_ahead(size, entries + self.scheme.state_size)
+        backward = xla.sweeps_ahead(1.6 * size, 3 * entries + self.scheme.state_size)
+        return Stepper(self.scheme, *(replace(self.solver, ahead=n) for n in (forward, backward)))
 
     def advance(
         self, walk: Walk, stop: Array, scale: Array, parameters: Parameters, tape: MaybeTape
@@ -202,7 +219,7 @@ class Stepper:
 
         known, forecast = self.lanes.map(source)(back.y, *point), back.history.forecast()
         equations = adjoint(self._equations, self.scheme.backward_extrapolation)
-        stages = self.solver.solve(equations, forecast, active, known, *point)
+        stages = self.adjoint_solver.solve(equations, forecast, active, known, *point)
         pulled = self.lanes.map(remainder)(back.y, known, stages.unknowns, active, *point)
         of_y, *of_parameters = pulled
         return Retreat(

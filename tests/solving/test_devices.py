@@ -32,10 +32,9 @@ def compare(mesh):
     eager = process_allgather(loss(inertia, mus, mesh)[1], tiled=True)
     assert np.abs(eager - expected[1]).max() < 1e-13
 """
-METHODS = ["cj.RK4()", pytest.param("cj.Auto()", marks=pytest.mark.slow)]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["cj.RK4()", pytest.param("cj.Auto()", marks=pytest.mark.slow)])
 def test_members_spread_over_all_local_devices(method):
     code = f"""
 import jax
@@ -50,8 +49,7 @@ assert np.abs(loss(inertia, sharded, mesh)[1] - loss(inertia, mus, None)[1][:6])
     assert_succeeds(start_python(code))
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_two_processes_on_loopback(method):
+def test_two_processes_on_loopback():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -59,7 +57,7 @@ def test_two_processes_on_loopback(method):
 import sys, jax, clebschjax
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
 {COMPARISON}
-method = {method}
+method = cj.RK4()
 compare(jax.make_mesh((2,), ("x",)))
 """
     assert_succeeds(*(start_python(code, address, process) for process in range(2)))

@@ -98,10 +98,10 @@ def test_jit_and_vmap_of_solve():
 
 def test_each_member_gets_its_own_args_and_time():
     ends = np.linspace(11, 20, 11)
-    sols = fading(list(ends), mus=np.tile(MU, (11, 1)), weights=(1 / 4, 1 / 2, 3 / 4))
+    sols = fading(list(ends), mus=np.tile(MU, (11, 1)), weights=(0.025, 0.05, 0.075))
     # A factor g(t) in the Hamiltonian only changes the clock, to the integral of g.
-    clock = 2 / 3 * (ends**1.5 - (ends - 10) ** 1.5)
-    assert_close(sols.mu[:, -1], exact_body(clock), 1e-4)
+    clock = 0.2 / 3 * (ends**1.5 - (ends - 10) ** 1.5)
+    assert_close(sols.mu[:, -1], exact_body(clock), 1e-8)
 
 
 def test_a_failing_member_keeps_its_past_and_disturbs_no_other():
