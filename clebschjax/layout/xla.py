@@ -36,9 +36,6 @@ BLOCK_LANES = 40 if _COMPILES_WHOLE_LOOPS else 216
 WIDE_LANES = 32
 """From this many members in a block on, speed is worth a longer compilation."""
 
-FEW_SWEEPS_AHEAD = 6
-"""Fewer sweeps than this, written out, do not replace a good guess."""
-
 # What is known to compile inside one kernel. Calls to LAPACK, for one, do not.
 _INLINE_PRIMITIVES = frozenset(
     "add and broadcast_in_dim concatenate cond convert_element_type div dynamic_slice "  # noqa: SIM905
@@ -102,10 +99,13 @@ def can_unroll(work: float, unknowns: int, derivatives: int) -> bool:
 
 
 def sweeps_ahead(operations: float, operands: int) -> int:
-    """How many sweeps of this size to write out. Nine reach round-off at the usual steps."""
+    """How many sweeps of this size to write out.
+
+    Nine reach round-off at the usual steps, and fewer than six do less than a good guess.
+    """
     operations = max(operations, 1)
     affordable = min(5000 // operations, 330_000 // (operations * max(operands, 1)))
-    return int(min(9, affordable)) if affordable > 1 else 0
+    return int(min(9, affordable)) if affordable >= 6 else 0
 
 
 def fused(
@@ -116,6 +116,7 @@ def fused(
     The one operation with many outputs and a body of our choice is a reduction. So each input is
     repeated along an axis of length two (length one would be simplified away), and reduced by
     a function that ignores its accumulator. LLVM removes the first of the two evaluations.
+    It vectorizes the loop only up to about 120 inputs or outputs.
 
     Args:
         function: Maps a list of scalars to a list of scalars with the given `dtypes`.

@@ -62,7 +62,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def increment(self, unknowns: Array, y: Array, step: Step) -> Array:
-        """The change of y over the step, given the solution of the stage equations."""
+        """The change of y over the step, in which K enters only by its sum over the stages."""
 
     def size(self, mu: Array, t: Array, dt: Array, args: Any) -> Array:
         """How large μ is in the steps that follow, from which the driver takes the scale."""

@@ -81,16 +81,18 @@ class Problem:
 
         wide, last = block.lanes >= xla.WIDE_LANES, self.schemes[-1]
 
-        def unrolls(scheme: Scheme) -> bool:
-            return block.cpu and scheme.can_unroll(block.derivatives) and xla.fusion_works()
+        def unrolls(scheme: Scheme, margin: int = 0) -> bool:
+            return block.cpu and scheme.can_unroll(block.derivatives + margin) and xla.fusion_works()
 
         # A scheme that may decline a member is worth having only if it is unrolled.
         schemes = [scheme for scheme in self.schemes if scheme is last or unrolls(scheme)]
 
         def stepper(scheme: Scheme) -> Stepper:
-            # A fallback is seldom used, so in a narrow block it is built to compile fast.
-            tuned = wide or scheme is schemes[0]
-            lanes = Lanes(block.lanes, tuned and unrolls(scheme), hinted=not block.under_jvp)
+            # A fallback is seldom used, so it is built to compile fast.
+            fallback = scheme is not schemes[0]
+            tuned = wide or not fallback
+            unrolled = tuned and unrolls(scheme, margin=fallback)
+            lanes = Lanes(block.lanes, unrolled, hinted=not block.under_jvp)
             sweeps = tuned and not self.newton_throughout
             solver = StageSolver(lanes, sweeps, newton=not sweeps or scheme is last)
             return Stepper(scheme, solver, adjoint_solver=solver)

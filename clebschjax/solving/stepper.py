@@ -117,7 +117,7 @@ class Stepper:
 
     def _no_history(self, solver: StageSolver, dtype: np.dtype) -> History:
         # Sweeps that stay in registers are cheaper than reading the past from memory.
-        remembers = not self.scheme.takes_long_steps and solver.ahead < xla.FEW_SWEEPS_AHEAD
+        remembers = not self.scheme.takes_long_steps and not solver.ahead
         return History.empty((*self.scheme.shape, self.lanes.count), dtype, remembers)
 
     def sweeping_ahead(self, parameters: Parameters) -> "Stepper":
@@ -130,7 +130,7 @@ class Stepper:
         entries = self.scheme.shape[0] * self.scheme.shape[1]
         # An adjoint sweep also reads K and the source, and has about 1.6 times the operations.
         forward = xla.sweeps_ahead(size, entries + self.scheme.state_size)
-        backward = xla.sweeps_ahead(1.6 * size, 3 * entries + self.scheme.state_size)
+        backward = xla.sweeps_ahead(1.6 * size, 2 * (entries + self.scheme.state_size))
         return Stepper(self.scheme, *(replace(self.solver, ahead=n) for n in (forward, backward)))
 
     def advance(
@@ -208,7 +208,8 @@ class Stepper:
         point = unknowns, y, parameters, scale, Parameter(n.astype(scale.dtype))
 
         def source(cotangent: Array, *point: Any) -> Array:
-            return pull_back(self._increment, point, [0], cotangent)[0]
+            # The increment sums over the stages, so one stage's cotangent serves for all.
+            return pull_back(self._increment, point, [0], cotangent)[0][:1]
 
         def remainder(of_y: Array, source: Array, change: Array, active: Array, *point: Any) -> Any:
             def both(*point: Any) -> tuple[Array, Array]:

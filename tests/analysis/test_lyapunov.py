@@ -13,6 +13,7 @@ def test_a_linear_flow_from_zero_has_its_eigenvalues_as_exponents():
     assert np.abs(exponents - np.array([0.5, 0, -0.5])).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_chaotic_top_has_one_pair_of_exponents_and_the_lagrange_top_none():
     top = cj.systems.HeavyTop()
     lagrange = {"inertia": [1.0, 1.0, 0.5], "center_of_mass": [0.0, 0.0, 1.0]}

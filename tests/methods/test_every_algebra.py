@@ -50,9 +50,8 @@ CHOICES = {
     "so3_r9": (so3_r9(), cj.Coadjoint),
     "skewed su3": (skewed(g.su(3)), cj.Coadjoint),
 }
-QUICK = "su3", "skewed su3"
 SLOW = "se2", "so3^12", "so3+se2", "skewed se3", "so5", "so32", "su6", "u2", "sl3", "gl2", "sp4"
-SLOW += "heisenberg", "se3_r4", "bianchi"
+SLOW += "heisenberg", "se3_r4", "bianchi", "skewed su3"
 
 
 @pytest.mark.parametrize(("algebra", "method"), CHOICES.values(), ids=CHOICES)
@@ -65,7 +64,7 @@ def test_auto_chooses_from_the_algebra_in_any_basis(algebra, method):
 
 
 @pytest.mark.parametrize(
-    "name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
+    "name", ["su3", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
 )
 def test_the_default_method_is_exact_poisson_of_full_order_and_differentiable(name):
     algebra, rng = CHOICES[name][0], np.random.default_rng(0)

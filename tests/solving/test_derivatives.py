@@ -76,7 +76,8 @@ def test_where_newton_was_needed():
     assert_close(jax.grad(short)(x), central_differences(value(short), x, 1e-7), 1e-6)
 
 
-@pytest.mark.parametrize("second", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("second", [False, True])
 def test_at_the_upright_top(second):
     def tilt(x):
         end = cj.solve(TOP, x[:9], 0.01, 40, args={"rho": x[9]}, save_every=None).mu[-1]
@@ -89,6 +90,7 @@ def test_at_the_upright_top(second):
         assert_close(jax.grad(tilt)(x), central_differences(value(tilt), x, 1e-6), 1e-7)
 
 
+@pytest.mark.slow
 def test_closures_networks_forcing_and_saved_functions_under_jit():
     layers = np.random.default_rng(0).normal(size=(2, 20, 3)) / 4
 
