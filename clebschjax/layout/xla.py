@@ -12,7 +12,7 @@ None of the remedies is a documented interface. So each is tried once on a tiny 
 that fails or gives a wrong answer, plain JAX runs in its place.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, wraps
 from typing import Any
 
@@ -31,7 +31,7 @@ VECTOR_LANES = 8
 """The float64 entries of the widest vector register."""
 
 BLOCK_LANES = 40 if _COMPILES_WHOLE_LOOPS else 216
-"""The most members in a block. Powers of two are avoided: they collide in the cache."""
+"""The most members in a block."""
 
 WIDE_LANES = 32
 """From this many members in a block on, speed is worth a longer compilation."""
@@ -40,9 +40,9 @@ WIDE_LANES = 32
 _INLINE_PRIMITIVES = frozenset(
     "add and broadcast_in_dim concatenate cond convert_element_type div dynamic_slice "  # noqa: SIM905
     "dynamic_update_slice eq ge gt iota is_finite jit le lt max min mul ne neg not or abs sqrt "
-    "reduce reduce_and reduce_or reduce_max reduce_sum rem reshape select_n sign slice squeeze "
+    "reduce rem reshape select_n sign slice squeeze "
     "stack sub transpose while custom_jvp_call integer_pow exp log log1p expm1 sin cos tanh "
-    "dot_general optimization_barrier rsqrt pow square add_any floor".split()
+    "optimization_barrier rsqrt pow square add_any floor".split()
 )
 
 
@@ -87,6 +87,14 @@ def _wide_vectors_work() -> bool:
 def compiler_options() -> dict[str, Any]:
     """Options for the outermost `jax.jit` of a program that runs on the CPU."""
     return dict(_WIDE_VECTORS) if _wide_vectors_work() else {}
+
+
+def block_lanes(members: int) -> int:
+    """Round up to whole vectors, but to no multiple of 64: such arrays collide in the cache."""
+    if members < VECTOR_LANES // 2:
+        return members
+    vectors = -(-members // VECTOR_LANES)
+    return VECTOR_LANES * (vectors + (vectors % 8 == 0))
 
 
 def can_unroll(work: float, unknowns: int, derivatives: int) -> bool:
@@ -169,7 +177,7 @@ def one_kernel(loop: Callable[..., Any], lanes: int) -> Callable[..., Any]:
             return loop(stop + (jnp.cos(touched) > 2), *jax.tree.unflatten(tree, rebuilt))
 
         inputs = lax.optimization_barrier((stop, [x for x in leaves if x.size]))
-        safe = set(_primitives(reading_all.trace(*inputs).jaxpr.jaxpr)) <= _INLINE_PRIMITIVES
+        safe = _compiles_inline(reading_all.trace(*inputs).jaxpr.jaxpr)
         return (_small_call(reading_all) if safe else reading_all)(*inputs)
 
     return call
@@ -185,8 +193,17 @@ def _small_call(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
+def _compiles_inline(jaxpr: Jaxpr) -> bool:
+    """Whether nothing in a program would make XLA call a library, which one kernel cannot do."""
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from _primitives(inner)
+        name = equation.primitive.name
+        first: Any = equation.invars[0].aval if equation.invars else None
+        if name == "dot_general":
+            inline = first.ndim == 1 and first.size <= 16
+        elif name.startswith("reduce_"):
+            inline = first.size <= 256
+        else:
+            inline = name in _INLINE_PRIMITIVES
+        if not (inline and all(map(_compiles_inline, jaxprs_in_params(equation.params)))):
+            return False
+    return True

@@ -15,9 +15,8 @@ from clebschjax.methods.predictor import Forecast
 _MAX_SWEEPS = 48
 # From a poor guess the first few changes may grow, though the sweeps then contract.
 _GRACE = 4
-# In units of rounding: a change that ends the sweeps, one that does if it has not halved, and one
-# that does if it has not shrunk at all. Cancellation in F can leave that much noise.
-_CONVERGED, _LEVELLING, _NOISE = 2, 64, 4096
+# A change of fewer roundings than this ends the sweeps.
+_CONVERGED = 2
 
 
 def sweep(
@@ -44,10 +43,11 @@ def sweep(
 
     def verdict(old: Array, new: Array, last: Any, count: Array, operands: Any) -> Array:
         change, rounding = jnp.abs(new - old).sum(), equations.rounding(old, operands)
-        allowed = jnp.where(
-            2 * change < last, _CONVERGED, jnp.where(change < last, _LEVELLING, _NOISE)
-        )
-        converged = change < allowed * rounding
+        # Cancellation in F can leave noise. A change that has not halved may be that if it is under
+        # 90 roundings of float64, and one that has not shrunk at all if it is under 8192.
+        noise = float(jnp.finfo(new.dtype).eps) ** -0.25
+        allowed = jnp.where(change < last, noise**0.5, noise)
+        converged = change < jnp.where(2 * change < last, _CONVERGED, allowed) * rounding
         hopeful = (change < jnp.where(count < _GRACE, jnp.inf, last)) & (count < _MAX_SWEEPS)
         return jnp.where(converged, 0, jnp.where(hopeful, change, -1))
 

@@ -28,9 +28,8 @@ def in_blocks(
     """On a CPU, run blocks that fit its cache one after another. Elsewhere, run one for all."""
     members = lanes = count_members(inputs, shared)
     if cpu:
-        lanes = _ceil_div(members, _ceil_div(members, operation.problem.widest_block))
-        if lanes >= xla.VECTOR_LANES // 2:
-            lanes = xla.VECTOR_LANES * _ceil_div(lanes, xla.VECTOR_LANES)
+        fewest = _ceil_div(members, operation.problem.widest_block)
+        lanes = xla.block_lanes(_ceil_div(members, fewest))
     count = _ceil_div(members, lanes)
     context = Context(Block(lanes, cpu), Schedule(schedule[0], schedule[1], schedule[2:]))
 

@@ -78,11 +78,12 @@ class Problem:
 
     def steppers(self, block: Block, parameters: Parameters) -> list[Stepper]:
         """A stepper for each scheme. Only the last resorts to Newton's iteration unasked."""
-
         wide, last = block.lanes >= xla.WIDE_LANES, self.schemes[-1]
 
         def unrolls(scheme: Scheme, margin: int = 0) -> bool:
-            return block.cpu and scheme.can_unroll(block.derivatives + margin) and xla.fusion_works()
+            return (
+                block.cpu and scheme.can_unroll(block.derivatives + margin) and xla.fusion_works()
+            )
 
         # A scheme that may decline a member is worth having only if it is unrolled.
         schemes = [scheme for scheme in self.schemes if scheme is last or unrolls(scheme)]

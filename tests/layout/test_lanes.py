@@ -67,3 +67,11 @@ def test_the_plain_path_runs_where_a_hint_is_not_understood(monkeypatch):
     monkeypatch.setattr(xla, "fused", None)
     same = cj.LiePoissonSystem(BODY.algebra, lambda *point: BODY.energy(*point), BODY.sign)
     assert_close(final(same, BODY.example_state, 0.1, 100), expected, 1e-13)
+
+
+def test_a_hamiltonian_with_large_arrays_inside_runs_alone():
+    # XLA hands a long sum to a library, which it cannot call from a loop that is compiled whole.
+    rates = np.linspace(0, 1, 20_000)
+    system = cj.LiePoissonSystem(BODY.algebra, lambda t, mu, _: jnp.sin(rates * mu[0]).mean(), -1)
+    speed = np.mean(rates * np.cos(rates))
+    assert_close(final(system, [1, 1, 0], 0.01, 100), [1, np.cos(speed), -np.sin(speed)], 1e-10)
