@@ -101,9 +101,9 @@ def can_unroll(work: float, unknowns: int, derivatives: int) -> bool:
     """Whether a sweep of so many multiplications, differentiated so often, compiles in seconds.
 
     The time to compile a `fused` loop grows as its operations times its operands, and each
-    derivative nearly doubles both.
+    derivative nearly doubles both. A second derivative also has many more such loops.
     """
-    return work <= 2000 and work * unknowns * 3.2**derivatives <= 130_000
+    return derivatives < 2 and work <= 2000 and work * unknowns * 3.2**derivatives <= 130_000
 
 
 def sweeps_ahead(operations: float, operands: int) -> int:

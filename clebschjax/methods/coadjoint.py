@@ -11,10 +11,11 @@ gives order 2s. With one stage, u = 0 there and the equations are ν = φ(X(ν))
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import reduce
 from math import factorial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -77,6 +78,11 @@ class _InExponentialChart(OrbitScheme):
             self.work = np.inf
         bernoulli = scipy.special.bernoulli(degree)
         self._dexp_inverse = [float(b) / factorial(k) for k, b in enumerate(bernoulli)]
+
+    def for_arrays(self) -> Self:
+        looping = copy(self)
+        looping.work = np.inf
+        return looping
 
     def respond(
         self, unknowns: Array, mu: Array, scale: Array, velocity: Velocity

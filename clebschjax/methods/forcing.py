@@ -13,7 +13,7 @@ Gauss–Legendre keeps quadratic invariants and invariant subspaces. Hence the k
 linear or quadratic Casimir that f leaves alone, nor any Casimir of an ideal that f does not touch.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,9 @@ class Forced(Scheme):
         self.work = unforced.work + 2 * stages * (
             bracket_work(unforced.system) + stages * self.state_size
         )
+
+    def for_arrays(self) -> Self:
+        return type(self)(self._unforced.for_arrays())
 
     def sweep(self, unknowns: Array, y: Array, step: Step) -> Array:
         system, tableau = self._unforced.system, self._unforced.tableau

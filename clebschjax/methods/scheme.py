@@ -1,7 +1,7 @@
 """What the driver needs to know about a method: its stage equations, for one state."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -55,6 +55,10 @@ class Scheme(ABC):
     def can_unroll(self, derivatives: int) -> bool:
         """Whether the scheme is small enough to unroll, when it is differentiated so often."""
         return xla.can_unroll(self.work, self.shape[0] * self.shape[1], derivatives)
+
+    def for_arrays(self) -> Self:
+        """The same scheme, in the form that suits a layout that is not unrolled."""
+        return self
 
     @abstractmethod
     def sweep(self, unknowns: Array, y: Array, step: Step) -> Array:

@@ -89,14 +89,14 @@ class Problem:
         schemes = [scheme for scheme in self.schemes if scheme is last or unrolls(scheme)]
 
         def stepper(scheme: Scheme) -> Stepper:
-            # A fallback is seldom used, so it is built to compile fast.
+            # Fallbacks and second derivatives are built to compile fast, more than to run fast.
             fallback = scheme is not schemes[0]
-            tuned = wide or not fallback
+            tuned = (wide or not fallback) and block.derivatives < 2
             unrolled = tuned and unrolls(scheme, margin=fallback)
             lanes = Lanes(block.lanes, unrolled, hinted=not block.under_jvp)
             sweeps = tuned and not self.newton_throughout
             solver = StageSolver(lanes, sweeps, newton=not sweeps or scheme is last)
-            return Stepper(scheme, solver, adjoint_solver=solver)
+            return Stepper(scheme if unrolled else scheme.for_arrays(), solver, solver)
 
         first, *others = map(stepper, schemes)
         if wide and first.solver.sweeps and not block.under_jvp:

@@ -22,7 +22,7 @@ def test_a_chaotic_top_has_one_pair_of_exponents_and_the_lagrange_top_none():
     def spectrum(args):
         return cj.lyapunov_spectrum(top, top.example_state, dt=0.1, steps=20_000, args=args)
 
-    chaotic, regular = jax.jit(jax.vmap(spectrum))(args)
+    chaotic, regular = np.asarray(jax.jit(jax.vmap(spectrum))(args))
     assert chaotic[0] > 0.05
     assert chaotic[-1] == pytest.approx(-chaotic[0], abs=0.005)
     assert np.abs(chaotic[1:-1]).max() < 0.005

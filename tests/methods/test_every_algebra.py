@@ -70,9 +70,15 @@ def test_the_default_method_is_exact_poisson_of_full_order_and_differentiable(na
     algebra, rng = CHOICES[name][0], np.random.default_rng(0)
     n, c = algebra.dim, algebra.structure_constants
     weights = rng.uniform(0.5, 1.5, n)
-    # The energy bounds the state, whatever the algebra.
-    system = cj.LiePoissonSystem(algebra, lambda t, mu, _: mu**2 @ weights + mu[0] ** 4, +1)
     mu, direction = rng.normal(size=(2, n)) / np.sqrt(2 * n)
+    # About zero, the state of the solvable algebra would decay until it underflows.
+    centre = 1.5 * mu if algebra is BIANCHI else 0
+
+    def energy(t, mu, args):
+        """It bounds the state, whatever the algebra."""
+        return (mu - centre) ** 2 @ weights + mu[0] ** 4
+
+    system = cj.LiePoissonSystem(algebra, energy, +1)
 
     def run(mus, dt, steps):
         """All that follows uses this one program and its adjoint."""

@@ -57,7 +57,7 @@ def test_bad_arguments_of_solve(change, message):
         ({"mu0s": np.ones((3, 5))}, "transposed"),
         ({"mu0s": MU}, "Use solve"),
         ({"mu0s": np.ones((0, 3))}, "one row for each member"),
-        ({"mu0s": [MU, MU * np.inf]}, r"at \[1, 0\]"),
+        ({"mu0s": [MU, MU + np.inf]}, r"at \[1, 0\]"),
         ({"args": {"inertia": np.ones(3)}, "args_axis": 0}, r"args\['inertia'\] must have 5"),
         ({"args": {"inertia": np.ones(3)}, "args_axis": (0, 0)}, "prefix of args"),
         ({"mesh": 4}, "Mesh"),
