@@ -1,6 +1,6 @@
 """diffrax, on all cores, with a sparse vector field and no run-time checks.
 
-An ensemble is laid out in two ways, and the sections take the faster: "vmap" maps a solve over the
+An ensemble is laid out in two ways, and the sections report both: "vmap" maps a solve over the
 members, and "stacked" solves them as one large system, with the members along the last axis.
 """
 

@@ -8,7 +8,7 @@ import clebschjax as cj
 from benchmarks.accuracy import largest_error, require_agreement
 from benchmarks.contenders import diffrax_peer, ours
 from benchmarks.report import Measure, Report
-from benchmarks.timing import fastest, interleaved, nanoseconds, ratio
+from benchmarks.timing import interleaved, nanoseconds, ratio
 from benchmarks.workloads import Workload, chosen
 
 
@@ -27,13 +27,13 @@ def against_tsit5(report: Report) -> Iterator[Measure]:
             "ns",
             detail=f"Casimir error {_casimir_error(workload, states, sizes.steps):.0e}",
         )
-        if peers:
+        for peer in peers:
             yield Measure(
-                f"{workload.name}: speed-up over Tsit5 at the same dt",
-                ratio(times[fastest(times, peers)], times["ours"]),
+                f"{workload.name}: speed-up over {peer} at the same dt",
+                ratio(times[peer], times["ours"]),
                 "×",
                 at_least=4,
-                detail=", ".join(f"{name} {cost[name]:,.0f} ns" for name in peers),
+                detail=f"{peer} {cost[peer]:,.0f} ns",
             )
 
 

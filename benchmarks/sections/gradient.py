@@ -9,7 +9,7 @@ import jax
 from benchmarks.accuracy import require_agreement
 from benchmarks.contenders import diffrax_peer, ours
 from benchmarks.report import Measure, Report
-from benchmarks.timing import fastest, interleaved, nanoseconds, ratio
+from benchmarks.timing import interleaved, nanoseconds, ratio
 from benchmarks.workloads import chosen
 
 
@@ -31,13 +31,13 @@ def speed(report: Report) -> Iterator[Measure]:
             at_most=4,
             detail=f"{cost['gradient']:,.0f} ns against {cost['forward']:,.0f} ns",
         )
-        if peers:
+        for peer in peers:
             yield Measure(
-                f"{workload.name}: speed-up of the gradient over Tsit5's",
-                ratio(times[fastest(times, peers)], times["gradient"]),
+                f"{workload.name}: speed-up of the gradient over that of {peer}",
+                ratio(times[peer], times["gradient"]),
                 "×",
                 at_least=3,
-                detail=", ".join(f"{name} {cost[name]:,.0f} ns" for name in peers),
+                detail=f"{peer} {cost[peer]:,.0f} ns",
             )
 
 

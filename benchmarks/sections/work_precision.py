@@ -79,7 +79,8 @@ def _trials(workload: Workload, sizes: Sizes) -> Iterator[Trial]:
     for layout in diffrax_peer.LAYOUTS:
         for tol in _TOLERANCES:
             call = diffrax_peer.dopri8(workload, states, steps, layout, tol)
-            yield (trial := tried("Dopri8", f"Dopri8 ({layout})", f"tolerance {tol:.0e}", call))
+            name = f"Dopri8 ({layout})"
+            yield (trial := tried(name, name, f"tolerance {tol:.0e}", call))
             if trial.error > _COARSEST:
                 break
     for batch in sizes.heyoka_batches if heyoka_peer.INSTALLED else ():
@@ -116,5 +117,5 @@ def _race(workload: Workload, trials: list[Trial], sizes: Sizes) -> Iterator[Mea
             share, bound = ratio(ours_times, times[trial.name]), _MOST_OF_HEYOKA[workload.name]
             yield measure(f"{prefix} time over heyoka's", share, "×", at_most=bound)
         else:
-            gain, least = ratio(times[trial.name], ours_times), 3 if code == "Dopri8" else None
+            gain, least = ratio(times[trial.name], ours_times), 3 if "Dopri8" in code else None
             yield measure(f"{prefix} speed-up over {code}", gain, "×", at_least=least)
