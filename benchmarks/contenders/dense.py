@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 import clebschjax as cj
-from benchmarks.machine import on_threads, shares
 from benchmarks.timing import Call
 from benchmarks.workloads import Workload
 
@@ -20,7 +19,8 @@ def newton(workload: Workload, states: np.ndarray, steps: int) -> Call:
     """Gauss–Legendre of order 4 on the canonized system. The lift is not part of the call."""
     lifted = np.concatenate(cj.canonize(workload.model).lift(states), axis=1)
     program = jax.jit(jax.vmap(partial(_final_state, workload.model, steps)))
-    return partial(on_threads, program, shares(lifted))
+    # jaxlib spreads a batch of LAPACK calls over the cores, and two threads would deadlock it.
+    return partial(program, lifted)
 
 
 def _final_state(model: cj.systems.Model, steps: int, z: Array) -> Array:

@@ -89,6 +89,14 @@ def compiler_options() -> dict[str, Any]:
     return dict(_WIDE_VECTORS) if _wide_vectors_work() else {}
 
 
+def is_safe_on_threads(program: str) -> bool:
+    """Whether several threads may run a compiled program at once, given its text.
+
+    A batched LAPACK call waits for XLA's own threads, and deadlocks if they are all in such calls.
+    """
+    return "lapack_" not in program
+
+
 def block_lanes(members: int) -> int:
     """Round up to whole vectors, but to no multiple of 64: such arrays collide in the cache."""
     if members < VECTOR_LANES // 2:

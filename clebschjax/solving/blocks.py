@@ -60,20 +60,22 @@ def on_threads(
     ]
     # Settings such as 64-bit mode may hold for this thread alone, so it does all but the waiting.
     first, *others = jax.device_put(list(zip(*pieces, strict=True)))
-    compiled = _compiled(program, *((x.shape, x.dtype) for x in first))
+    compiled, concurrent = _compiled(program, *((x.shape, x.dtype) for x in first))
 
     def run(share: Sequence[Array]) -> list[np.ndarray]:
         return list(map(np.asarray, compiled(*share)))
 
     with ThreadPoolExecutor(len(others)) as pool:
-        pending = pool.map(run, others)
+        pending = pool.map(run, others) if concurrent else map(run, others)
         results = [run(first), *pending]
     return jax.device_put([np.concatenate(parts)[:members] for parts in zip(*results, strict=True)])
 
 
 @lru_cache(maxsize=256)
-def _compiled(program: Any, *arrays: tuple[Any, Any]) -> Any:
-    return program.lower(*(jax.ShapeDtypeStruct(*array) for array in arrays)).compile()
+def _compiled(program: Any, *arrays: tuple[Any, Any]) -> tuple[Any, bool]:
+    """The executable for arrays of these shapes and types, and whether threads may share it."""
+    compiled = program.lower(*(jax.ShapeDtypeStruct(*array) for array in arrays)).compile()
+    return compiled, xla.is_safe_on_threads(compiled.as_text())
 
 
 def padded(x: Any, multiple: int) -> Any:

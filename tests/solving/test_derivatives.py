@@ -108,6 +108,21 @@ def test_closures_networks_forcing_and_saved_functions_under_jit():
     assert_close(cost(x)[1], central_differences(lambda x: cost(x)[0], x), 1e-8)
 
 
+@pytest.mark.slow
+def test_a_large_ensemble_has_the_gradients_of_its_members():
+    def total(mus):
+        return jnp.sum(jnp.sin(cj.solve_ensemble(BODY, mus, 0.1, 150, save_every=70).mu))
+
+    def alone(mu):
+        return jnp.sum(jnp.sin(cj.solve(BODY, mu, 0.1, 150, save_every=70).mu))
+
+    mus = BODY.sample(301)
+    mus[200] = 0
+    gradients = jax.grad(total)(mus)
+    for member in 0, 200, 300:
+        assert_close(gradients[member], central_differences(alone, mus[member]), 1e-8)
+
+
 def test_times_off_the_grid():
     def state(x):
         sol = cj.solve(BODY, x[:3], x[3], 30, ts=x[4:], method=cj.RK4())
