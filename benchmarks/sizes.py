@@ -18,6 +18,7 @@ class Sizes:
     scipy_members: int = 4
     gradient_members: int = 512
     gradient_memory_steps: tuple[int, int] = (10**5, 10**7)
+    newton_steps: int = 128
     dense_members: int = 256
     dense_steps: int = 10
     scaling_members: tuple[int, ...] = (1, 10, 100, 1000, 10**4, 10**5, 10**6)
