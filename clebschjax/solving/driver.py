@@ -121,7 +121,7 @@ def _launch(
     ends = np.array([request.first, request.last], np.int32)
     if any(isinstance(x, Tracer) for x in [saves, *arrays]):
         plan = Plan.for_segments(-(-(request.last - request.first) // bound.problem.segment))
-        schedule = jnp.concatenate([ends, saves])
+        schedule: Any = jnp.concatenate([ends, saves])
     else:
         # No transformation is under way, so runs of many lengths can share one program.
         plan = Plan.for_segments(1)

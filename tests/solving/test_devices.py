@@ -2,6 +2,7 @@ import re
 import socket
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import export
@@ -87,3 +88,13 @@ def test_the_program_for_accelerators_gives_the_same_results():
     ends = for_cuda(run, disabled_checks=anywhere)(mus).call(mus)
     for member in 0, 7, 299:
         assert_close(ends[member], np.asarray(cj.solve(BODY, mus[member], 0.1, 150).mu), 1e-13)
+
+
+def test_a_hamiltonian_that_calls_lapack_runs_on_an_ensemble():
+    def energy(t, mu, args):
+        matrix = jnp.diag(jnp.tile(BODY.parameters["inertia"], 10)) * (1 + 1e-300 * mu[0])
+        return mu @ jnp.linalg.solve(matrix, jnp.tile(mu, 10))[:3] / 2
+
+    system, mus = cj.LiePoissonSystem(BODY.algebra, energy, -1), BODY.sample(400)
+    ends = [cj.solve_ensemble(x, mus, 0.1, 5, method=cj.RK4()).mu for x in (system, BODY)]
+    assert_close(*ends, 1e-14)
