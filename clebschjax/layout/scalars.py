@@ -62,7 +62,7 @@ class Expressions:
         self, primitive: Primitive, operands: Sequence[Scalar], dtype: Any, **params: Any
     ) -> Scalar:
         """Any elementwise primitive, with no simplification."""
-        key = primitive, tuple(map(_identity, operands)), tuple(params.items())
+        key = primitive, tuple(map(identity, operands)), tuple(params.items())
         if key not in self._known:
             self._known[key] = Operation(primitive, tuple(operands), np.dtype(dtype), params)
         return self._known[key]
@@ -111,7 +111,8 @@ class Expressions:
         return result
 
 
-def _identity(x: Scalar) -> Hashable:
+def identity(x: Scalar) -> Hashable:
+    """A key that is equal for equal expressions."""
     return (x.dtype, x.tobytes()) if isinstance(x, np.generic) else id(x)
 
 

@@ -19,11 +19,12 @@ from jax.extend.core import JaxprEqn, Literal
 
 from clebschjax.layout import xla
 from clebschjax.layout.rules import RULES, array_of, bind, constant_of, scalars_of
-from clebschjax.layout.scalars import Expressions, Input, Program, Scalar, varies
+from clebschjax.layout.scalars import Expressions, Input, Program, Scalar, identity, varies
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _MAX_ENTRIES = 2**15
 _MAX_EXPRESSIONS = 20_000
+_MAX_OUTPUTS = 240
 # An array that XLA computed, or that came as a parameter, is split into scalars if it is tiny, or
 # if it is small, differs between members and meets an array that is split already.
 _TINY, _SMALL = 16, 160
@@ -86,12 +87,22 @@ class Unroller:
         return [read(atom) for atom in jaxpr.outvars]
 
     def compute(self, scalars: Sequence[Scalar]) -> list[Array]:
-        """The value of each scalar in every lane, from one loop."""
+        """The value of each scalar in every lane, from one loop if they are not too many."""
         if not scalars:
             return []
+        if len(scalars) > _MAX_OUTPUTS:
+            return self._compute_in_parts(scalars)
         program = Program(scalars)
         inputs = [x.load() for x in program.inputs]
         return xla.fused(program, inputs, [x.dtype for x in scalars], self._lanes)
+
+    def _compute_in_parts(self, scalars: Sequence[Scalar]) -> list[Array]:
+        """A large array is mostly repeats, as a matrix is of its zeros. Each is computed once."""
+        distinct = list({identity(x): x for x in scalars}.values())
+        parts = [distinct[i : i + _MAX_OUTPUTS] for i in range(0, len(distinct), _MAX_OUTPUTS)]
+        computed = [value for part in parts for value in self.compute(part)]
+        values = dict(zip(map(identity, distinct), computed, strict=True))
+        return [values[identity(x)] for x in scalars]
 
     def assemble(self, values: Sequence[Value], dtypes: Sequence[Any]) -> list[Whole]:
         """Compute the values that are still expressions, and stack each into one array."""
