@@ -38,32 +38,39 @@ def guess(extrapolation: np.ndarray | None, forecast: Forecast) -> Array:
 
 
 class History(NamedTuple):
-    """A block's last unknowns, a ring of those of the last few steps, and a count of steps."""
+    """A block's last unknowns, a ring of those of the last few steps, and the step it began at.
+
+    The steps may run either way. Each method takes the step that the block has arrived at.
+    """
 
     last: Array
     ring: Array | None
-    steps: Array
+    origin: Array
 
     @classmethod
-    def empty(cls, shape: tuple[int, ...], dtype: np.dtype, remembers: bool) -> "History":
+    def empty(cls, n: Array, shape: tuple[int, ...], dtype: np.dtype, remembers: bool) -> "History":
         """No steps yet, for unknowns of this shape. It has a ring only if it `remembers`."""
         depth = _DEPTH if dtype.itemsize > 4 else _DEPTH_FLOAT32
         ring = jnp.zeros((depth, *shape), dtype) if remembers and 0 not in shape else None
-        return cls(jnp.zeros(shape, dtype), ring, jnp.uint32(0))
+        return cls(jnp.zeros(shape, dtype), ring, n)
 
-    def add(self, unknowns: Array) -> "History":
+    def add(self, n: Array, unknowns: Array) -> "History":
         if self.ring is None:
             return self._replace(last=unknowns)
-        ring = lax.dynamic_update_index_in_dim(self.ring, unknowns, self.steps % len(self.ring), 0)
-        return History(unknowns, ring, self.steps + 1)
+        slot = (self._steps(n) - 1) % len(self.ring)
+        ring = lax.dynamic_update_index_in_dim(self.ring, unknowns, slot, 0)
+        return History(unknowns, ring, self.origin)
 
-    def forecast(self) -> Forecast:
+    def forecast(self, n: Array) -> Forecast:
         if self.ring is None:
             return Forecast(self.last, None)
-        depth = len(self.ring)
-        row = jnp.minimum(self.steps, depth + self.steps % depth)
+        depth, steps = len(self.ring), self._steps(n)
+        row = jnp.minimum(steps, depth + steps % depth)
         weights = lax.dynamic_index_in_dim(_weights(depth), row, keepdims=False)
         return Forecast(self.last, contract(weights.astype(self.ring.dtype), self.ring))
+
+    def _steps(self, n: Array) -> Array:
+        return jnp.abs(n - self.origin).astype(jnp.uint32)
 
 
 def _weights(depth: int) -> np.ndarray:

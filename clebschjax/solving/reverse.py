@@ -123,9 +123,7 @@ class Reversal:
         run, scheme, lanes = self.run, stepper.scheme, stepper.lanes
         stop, length = run.segment_end(start), run.problem.segment
         walk = stepper.begin(mu, scale, start, active)
-        tape = Tape.blank(walk, length + 1)
-        walk, taped = stepper.advance(walk, stop, scale, run.parameters, tape)
-        tape = taped.add(stop, walk.y.value, walk.history.last)
+        walk, tape = stepper.advance(walk, stop, scale, run.parameters, Tape.starting(walk, length))
         reached = jnp.minimum(walk.tally.reached, self.reached)
         # A row at the start of a segment belongs to the segment before, if there is one.
         earliest = start + (start > run.schedule.first)
@@ -143,7 +141,7 @@ class Reversal:
             due = run.schedule.save(row, start - 1)
             saved = (due == back.n) & (due >= earliest)
             of_rows = [jnp.where(saved, rows[row], 0) for rows in self.rows]
-            point = tape.at(back.n)[0], run.parameters, scale, Parameter(back.n.astype(scale.dtype))
+            point = tape.state(back.n), run.parameters, scale, Parameter(back.n.astype(scale.dtype))
             of_y, *of_parameters = lanes.map(through_outputs)(
                 (of_mu, of_rows), back.n <= reached, *point
             )

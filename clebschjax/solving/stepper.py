@@ -37,50 +37,78 @@ class Tally(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """A block after step n. Lanes that did not reach n hold no meaningful y."""
+    """A block after step n. Lanes that did not reach n hold no meaningful y.
 
-    n: Array
+    Attributes:
+        counts: The rows n and those of a `Tally`. As one array they cost a loop one copy, and as n
+            is among them, nothing in a step is independent of the rest: see `layout.xla`.
+    """
+
     y: Sum
-    tally: Tally
+    counts: Array
     history: History
+
+    @property
+    def n(self) -> Array:
+        return self.counts[0, 0]
+
+    @property
+    def tally(self) -> Tally:
+        return Tally(*self.counts[1:])
+
+
+class Retreat(NamedTuple):
+    """The cotangents of y at step n and of the parameters.
+
+    Attributes:
+        counts: Two rows, as in a `Walk`: n, and how many adjoint solves have failed.
+    """
+
+    y: Array
+    parameters: list[Array]
+    counts: Array
+    history: History
+
+    @property
+    def n(self) -> Array:
+        return self.counts[0, 0]
+
+    @property
+    def converged(self) -> Array:
+        return self.counts[1] == 0
 
 
 class Tape(NamedTuple):
-    """The states and the unknowns of consecutive steps, from the step `first` on."""
+    """The states and the unknowns of a walk after each step, from the step `first` on."""
 
     first: Array
     states: Array
     unknowns: Array
 
     @classmethod
-    def blank(cls, walk: Walk, length: int) -> "Tape":
-        """Room for so many steps of a walk, from where it stands."""
+    def starting(cls, walk: Walk, steps: int) -> "Tape":
+        """A walk as it stands, and room for so many steps."""
         rows = walk.y.value, walk.history.last
-        return cls(walk.n, *(jnp.zeros((length, *row.shape), row.dtype) for row in rows))
+        return cls(walk.n, *(jnp.broadcast_to(row, (1 + steps, *row.shape)) for row in rows))
 
-    def add(self, n: Array, y: Array, unknowns: Array) -> "Tape":
-        write = partial(lax.dynamic_update_index_in_dim, index=self._index(n), axis=0)
-        return Tape(self.first, write(self.states, y), write(self.unknowns, unknowns))
+    def add(self, walk: Walk) -> "Tape":
+        write = partial(lax.dynamic_update_index_in_dim, index=self._index(walk.n), axis=0)
+        rows = write(self.states, walk.y.value), write(self.unknowns, walk.history.last)
+        return Tape(self.first, *rows)
 
-    def at(self, n: Array) -> tuple[Array, Array]:
-        read = partial(lax.dynamic_index_in_dim, index=self._index(n), keepdims=False)
-        return read(self.states), read(self.unknowns)
+    def state(self, n: Array) -> Array:
+        return lax.dynamic_index_in_dim(self.states, self._index(n), keepdims=False)
+
+    def step_to(self, n: Array) -> tuple[Array, Array]:
+        """The unknowns of the step that ends at n, and the state that it starts from."""
+        unknowns = lax.dynamic_index_in_dim(self.unknowns, self._index(n), keepdims=False)
+        return unknowns, self.state(n - 1)
 
     def _index(self, n: Array) -> Array:
         return (n - self.first).astype(jnp.uint32)
 
 
 MaybeTape = TypeVar("MaybeTape", Tape, None)
-
-
-class Retreat(NamedTuple):
-    """The cotangents of y at step n and of the parameters, and whether all solves converged."""
-
-    n: Array
-    y: Array
-    parameters: list[Array]
-    converged: Array
-    history: History
 
 
 @dataclass(frozen=True)
@@ -106,19 +134,19 @@ class Stepper:
 
         y, status = self.lanes.map(enter)(mu, scale)
         reached = jnp.where(active & (status == Status.SUCCESS), n, n - 1)
-        none = jnp.zeros(self.lanes.count, int)
-        history = self._no_history(self.solver, scale.dtype)
-        return Walk(n, y, Tally(reached, status, none, none), history)
+        counts = _rows(n, reached, status, 0, 0)
+        return Walk(y, counts, self._no_history(self.solver, n, scale.dtype))
 
     def begin_retreat(self, walk: Walk, parameters: list[Array], active: Array) -> Retreat:
         """Start back from the end of a walk, with these cotangents of the parameters."""
-        history = self._no_history(self.adjoint_solver, walk.y.value.dtype)
-        return Retreat(walk.n, jnp.zeros_like(walk.y.value), parameters, active, history)
+        y = jnp.zeros_like(walk.y.value)
+        history = self._no_history(self.adjoint_solver, walk.n, y.dtype)
+        return Retreat(y, parameters, _rows(walk.n, ~active), history)
 
-    def _no_history(self, solver: StageSolver, dtype: np.dtype) -> History:
+    def _no_history(self, solver: StageSolver, n: Array, dtype: np.dtype) -> History:
         # Sweeps that stay in registers are cheaper than reading the past from memory.
         remembers = not self.scheme.takes_long_steps and not solver.ahead
-        return History.empty((*self.scheme.shape, self.lanes.count), dtype, remembers)
+        return History.empty(n, (*self.scheme.shape, self.lanes.count), dtype, remembers)
 
     def sweeping_ahead(self, parameters: Parameters) -> "Stepper":
         """The same stepper, with as many sweeps written out as are worth compiling."""
@@ -140,17 +168,14 @@ class Stepper:
 
         def loop(stop: Array, walk: Walk, tape: Tape | None, *fixed: Any) -> tuple[Walk, Any]:
             def step(state: tuple[Walk, Tape | None]) -> tuple[Walk, Tape | None]:
-                walk, tape = state
-                after, unknowns = self._step(walk, *fixed)
-                return after, tape and tape.add(walk.n, walk.y.value, unknowns)
+                walk = self._step(state[0], *fixed)
+                return walk, state[1] and state[1].add(walk)
 
-            def unfinished(state: tuple[Walk, Any]) -> Array:
-                return (state[0].n < stop) & self.lanes.any(state[0].tally.reached == state[0].n)
+            return lax.while_loop(lambda x: x[0].n < stop, step, (walk, tape))
 
-            return lax.while_loop(unfinished, step, (walk, tape))
-
-        walk, tape = self.lanes.loop(loop)(stop, walk, tape, scale, parameters)
-        return walk._replace(n=stop), tape
+        end = jnp.where(jnp.any(walk.tally.reached == walk.n), stop, walk.n)
+        walk, tape = self.lanes.loop(loop)(end, walk, tape, scale, parameters)
+        return walk._replace(counts=walk.counts.at[0].set(stop)), tape
 
     def retreat(
         self,
@@ -169,31 +194,33 @@ class Stepper:
             # it would then not vectorize.
             def step(state: tuple[Retreat, Any]) -> tuple[Retreat, Any]:
                 back = self._step_back(*state, wanted, *fixed)
-                return back, tape.at(back.n - 1)
+                return back, tape.step_to(back.n)
 
-            return lax.while_loop(lambda x: x[0].n > stop, step, (back, tape.at(back.n - 1)))[0]
+            return lax.while_loop(lambda x: x[0].n > stop, step, (back, tape.step_to(back.n)))[0]
 
         return self.lanes.loop(loop)(stop, back, tape, reached, scale, parameters)
 
-    def _step(self, walk: Walk, scale: Array, parameters: Parameters) -> tuple[Walk, Array]:
+    def _step(self, walk: Walk, scale: Array, parameters: Parameters) -> Walk:
         fixed = parameters, scale, Parameter(walk.n.astype(scale.dtype))
-        active, forecast = walk.tally.reached == walk.n, walk.history.forecast()
+        active, forecast = walk.counts[0] == walk.counts[1], walk.history.forecast(walk.n)
         stages = self.solver.solve(self._equations, forecast, active, walk.y.value, *fixed)
 
-        def commit(stages: Stages, y: Sum, tally: Tally, active: Array, *fixed: Any) -> Any:
+        def commit(stages: Stages, y: Sum, counts: Array, *fixed: Any) -> tuple[Sum, Array]:
+            n, tally = counts[0], Tally(*counts[1:])
             y = y.plus(self._increment(stages.unknowns, y.value, *fixed))
             sound = self.scheme.is_sound(y.value)
             status = jnp.where(stages.converged, Status.SUCCESS, Status.NOT_CONVERGED)
-            status = jnp.where(sound, status, Status.NOT_FINITE).astype(jnp.int32)
-            return y, Tally(
-                reached=tally.reached + (stages.converged & sound),
-                status=jnp.where(active, status, tally.status),
-                sweeps=tally.sweeps + stages.sweeps.astype(int),
-                newton_iterations=tally.newton_iterations + stages.newton_iterations.astype(int),
+            status = jnp.where(sound, status, Status.NOT_FINITE)
+            return y, _rows(
+                n + 1,
+                tally.reached + (stages.converged & sound),
+                jnp.where(tally.reached == n, status, tally.status),
+                tally.sweeps + stages.sweeps,
+                tally.newton_iterations + stages.newton_iterations,
             )
 
-        y, tally = self.lanes.map(commit)(stages, walk.y, walk.tally, active, *fixed)
-        return Walk(walk.n + 1, y, tally, walk.history.add(stages.unknowns)), stages.unknowns
+        y, counts = self.lanes.map(commit)(stages, walk.y, walk.counts, *fixed)
+        return Walk(y, counts, walk.history.add(counts[0, 0], stages.unknowns))
 
     def _step_back(
         self,
@@ -204,32 +231,32 @@ class Stepper:
         scale: Array,
         parameters: Parameters,
     ) -> Retreat:
-        n, active, (y, unknowns) = back.n - 1, back.n <= reached, taped
-        point = unknowns, y, parameters, scale, Parameter(n.astype(scale.dtype))
+        active = back.counts[0] <= reached
+        point = *taped, parameters, scale, Parameter((back.n - 1).astype(scale.dtype))
 
         def source(cotangent: Array, *point: Any) -> Array:
             # The increment sums over the stages, so one stage's cotangent serves for all.
             return pull_back(self._increment, point, [0], cotangent)[0][:1]
 
-        def remainder(of_y: Array, source: Array, change: Array, active: Array, *point: Any) -> Any:
+        def remainder(
+            of_y: Array, stages: Stages, counts: Array, active: Array, *point: Any
+        ) -> tuple[list[Array], Array]:
             def both(*point: Any) -> tuple[Array, Array]:
                 return point[1] + self._increment(*point), self._equations.image(*point)
 
-            pulled = pull_back(both, point, [1, *(2 + i for i in wanted)], (of_y, source + change))
-            return [jnp.where(active, x, 0) for x in pulled]
+            moving, of_unknowns = [1, *(2 + i for i in wanted)], source(of_y, *point) + stages.unknowns
+            pulled = pull_back(both, point, moving, (of_y, of_unknowns))
+            counts = _rows(counts[0] - 1, counts[1] + (active & ~stages.converged))
+            return [jnp.where(active, x, 0) for x in pulled], counts
 
-        known, forecast = self.lanes.map(source)(back.y, *point), back.history.forecast()
+        known, forecast = self.lanes.map(source)(back.y, *point), back.history.forecast(back.n)
         equations = adjoint(self._equations, self.scheme.backward_extrapolation)
         stages = self.adjoint_solver.solve(equations, forecast, active, known, *point)
-        pulled = self.lanes.map(remainder)(back.y, known, stages.unknowns, active, *point)
-        of_y, *of_parameters = pulled
-        return Retreat(
-            n=n,
-            y=of_y,
-            parameters=jax.tree.map(jnp.add, back.parameters, of_parameters),
-            converged=back.converged & (stages.converged | ~active),
-            history=back.history.add(stages.unknowns),
+        (of_y, *of_parameters), counts = self.lanes.map(remainder)(
+            back.y, stages, back.counts, active, *point
         )
+        sums = jax.tree.map(jnp.add, back.parameters, of_parameters)
+        return Retreat(of_y, sums, counts, back.history.add(counts[0, 0], stages.unknowns))
 
     @property
     def _equations(self) -> Equations:
@@ -238,6 +265,10 @@ class Stepper:
 
     def _increment(self, unknowns: Array, y: Array, *fixed: Any) -> Array:
         return _at_step(self.scheme.increment, unknowns, y, *fixed)
+
+
+def _rows(*counts: Any) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(x).astype(jnp.int32) for x in counts)))
 
 
 def _at_step(
