@@ -67,6 +67,11 @@ def integer(value: Any, name: str, *, minimum: int) -> int:
     return number
 
 
+def ceil_div(a: int, b: int) -> int:
+    """The least integer that is not below a/b."""
+    return -(-a // b)
+
+
 def contract(x: Array, table: np.ndarray | Array) -> Array:
     """Sum the vector `x` against the first axis of a real `table`, in the dtype of `x`."""
     # Accelerators would otherwise round float32 factors to fewer bits.

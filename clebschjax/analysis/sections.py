@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from clebschjax._arrays import real_array
+from clebschjax._arrays import ceil_div, real_array
 from clebschjax._warnings import warn
 from clebschjax.analysis._stretches import Course, Position, checked_course
 from clebschjax.geometry.system import LiePoissonSystem, StateFunction, require_state_function
@@ -131,8 +131,8 @@ def _section(
     course: Course, state: Array, surface: StateFunction, capacity: int, direction: int
 ) -> tuple[Section, Array]:
     height = partial(_height, surface, course.args)
-    stretches = -(-course.steps // max(_STRETCH_ENTRIES // len(state), 8))
-    length = -(-course.steps // stretches)
+    stretches = ceil_div(course.steps, max(_STRETCH_ENTRIES // len(state), 8))
+    length = ceil_div(course.steps, stretches)
 
     def stretch(carry: tuple[Position, _Brackets, Array], _: None) -> tuple[Any, None]:
         position, brackets, count = carry

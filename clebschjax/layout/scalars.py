@@ -20,12 +20,13 @@ class Input:
 
 @dataclass(eq=False, slots=True)
 class Operation:
-    """A primitive applied to scalars."""
+    """A primitive applied to scalars. Its `serial` number is above those of its operands."""
 
     primitive: Primitive
     operands: tuple["Scalar", ...]
     dtype: np.dtype
     params: Mapping[str, Any]
+    serial: int
     varies: bool = field(init=False)
 
     def __post_init__(self) -> None:
@@ -64,7 +65,8 @@ class Expressions:
         """Any elementwise primitive, with no simplification."""
         key = primitive, tuple(map(identity, operands)), tuple(params.items())
         if key not in self._known:
-            self._known[key] = Operation(primitive, tuple(operands), np.dtype(dtype), params)
+            operation = Operation(primitive, tuple(operands), np.dtype(dtype), params, len(self))
+            self._known[key] = operation
         return self._known[key]
 
     def negate(self, x: Scalar) -> Scalar:
@@ -116,32 +118,50 @@ def identity(x: Scalar) -> Hashable:
     return (x.dtype, x.tobytes()) if isinstance(x, np.generic) else id(x)
 
 
+@dataclass(frozen=True)
 class Program:
-    """The inputs and operations that some scalars depend on, in an order that can be run."""
+    """A function of scalars: its operations, in an order that can be run."""
 
-    def __init__(self, outputs: Sequence[Scalar]) -> None:
-        self.outputs = outputs
-        self.inputs: list[Input] = []
-        self.operations: list[Operation] = []
-        seen = set()
-        pending = [(x, False) for x in reversed(outputs)]
+    inputs: Sequence[Scalar]
+    operations: Sequence[Operation]
+    outputs: Sequence[Scalar]
+
+    @classmethod
+    def of(cls, outputs: Sequence[Scalar]) -> "Program":
+        """All that these scalars depend on. Every input is an `Input`."""
+        found: dict[Scalar, None] = {}
+        pending = list(outputs)
         while pending:
-            x, ready = pending.pop()
-            if isinstance(x, Operation) and ready:
-                self.operations.append(x)
-            elif not isinstance(x, np.generic) and x not in seen:
-                seen.add(x)
-                if isinstance(x, Input):
-                    self.inputs.append(x)
-                else:
-                    pending += [(x, True), *((y, False) for y in reversed(x.operands))]
+            x = pending.pop()
+            if not isinstance(x, np.generic) and x not in found:
+                found[x] = None
+                pending += x.operands if isinstance(x, Operation) else ()
+        operations = sorted((x for x in found if isinstance(x, Operation)), key=lambda x: x.serial)
+        return cls([x for x in found if isinstance(x, Input)], operations, outputs)
+
+    def parts(self, count: int) -> list["Program"]:
+        """The operations as so many programs of equal length, to be run one after another."""
+        parts: list[Program] = []
+        needed = {x for x in self.outputs if isinstance(x, Operation)}
+        for i in reversed(range(count)):
+            length = len(self.operations)
+            own = self.operations[i * length // count : (i + 1) * length // count]
+            read = dict.fromkeys(
+                y for x in own for y in x.operands if not isinstance(y, np.generic)
+            )
+            made = set(own)
+            inputs = [x for x in read if x not in made]
+            parts.append(Program(inputs, own, [x for x in own if x in needed]))
+            needed.update(x for x in inputs if isinstance(x, Operation))
+        return parts[::-1]
 
     def __call__(self, inputs: Sequence[Array]) -> list[Array]:
-        values: dict[Scalar, Any] = dict(zip(self.inputs, inputs, strict=True))
-
-        def value(x: Scalar) -> Any:
-            return np.asarray(x) if isinstance(x, np.generic) else values[x]
-
+        values = dict(zip(self.inputs, inputs, strict=True))
         for x in self.operations:
-            values[x] = x.primitive.bind(*map(value, x.operands), **x.params)
-        return [value(x) for x in self.outputs]
+            values[x] = x.primitive.bind(*values_of(x.operands, values), **x.params)
+        return values_of(self.outputs, values)
+
+
+def values_of(scalars: Iterable[Scalar], known: Mapping[Scalar, Any]) -> list[Any]:
+    """The arrays for some scalars, each of which is a constant or is known."""
+    return [np.asarray(x) if isinstance(x, np.generic) else known[x] for x in scalars]

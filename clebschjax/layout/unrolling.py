@@ -17,9 +17,18 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
+from clebschjax._arrays import ceil_div
 from clebschjax.layout import xla
 from clebschjax.layout.rules import RULES, array_of, bind, constant_of, scalars_of
-from clebschjax.layout.scalars import Expressions, Input, Program, Scalar, identity, varies
+from clebschjax.layout.scalars import (
+    Expressions,
+    Input,
+    Program,
+    Scalar,
+    identity,
+    values_of,
+    varies,
+)
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _MAX_ENTRIES = 2**15
@@ -92,9 +101,9 @@ class Unroller:
             return []
         if len(scalars) > _MAX_OUTPUTS:
             return self._compute_in_parts(scalars)
-        program = Program(scalars)
-        inputs = [x.load() for x in program.inputs]
-        return xla.fused(program, inputs, [x.dtype for x in scalars], self._lanes)
+        program = Program.of(scalars)
+        function, dtypes = partial(_in_short_parts, program), [x.dtype for x in scalars]
+        return xla.fused(function, _loaded(program), dtypes, (self._lanes,))
 
     def _compute_in_parts(self, scalars: Sequence[Scalar]) -> list[Array]:
         """A large array is mostly repeats, as a matrix is of its zeros. Each is computed once."""
@@ -121,8 +130,8 @@ class Unroller:
                 return Whole(stack.reshape(*value.shape, self._lanes), varies=True)
             if (constant := constant_of(value, dtypes[i])) is not None:
                 return Whole(jnp.asarray(constant), varies=False)
-            program = Program(list(value.flat))
-            stack = jnp.stack(program([x.load() for x in program.inputs]))
+            program = Program.of(list(value.flat))
+            stack = jnp.stack(program(_loaded(program)))
             return Whole(stack.reshape(value.shape), varies=False)
 
         return [whole(i, value) for i, value in enumerate(values)]
@@ -156,6 +165,23 @@ class Unroller:
             self._all_unrolled = False
             function = jax.vmap(function, [-1 if x.varies else None for x in wholes], -1)  # type: ignore[assignment]
         return [Whole(y, across_lanes) for y in function(*(x.array for x in wholes))]
+
+
+def _loaded(program: Program) -> list[Array]:
+    return [x.load() for x in program.inputs if isinstance(x, Input)]
+
+
+def _in_short_parts(program: Program, inputs: Sequence[Array]) -> list[Array]:
+    """Run a program in the body of a loop, in parts that are short enough to compile fast."""
+    count = ceil_div(len(program.operations), xla.LONGEST_BODY)
+    if count < 2:
+        return program(inputs)
+    known = dict(zip(program.inputs, inputs, strict=True))
+    for part in program.parts(count):
+        dtypes = [x.dtype for x in part.outputs]
+        results = xla.fused(part, values_of(part.inputs, known), dtypes, ())
+        known.update(zip(part.outputs, results, strict=True))
+    return values_of(program.outputs, known)
 
 
 def _splittable(aval: Any) -> bool:

@@ -1,11 +1,13 @@
 """What the package knows about XLA's CPU back end. None of it changes a result beyond rounding.
 
-Three habits of that compiler cost up to a factor of ten on small systems:
+Four habits of that compiler cost up to a factor of ten on small systems:
 
 - A loop has one output, so a function with many outputs recomputes their shared terms in each.
   `fused` makes them one loop.
 - Before JAX 0.12 a `while` loop is run operation by operation, at some tens of nanoseconds each.
   Wide blocks amortize that, and `one_kernel` removes it from narrow ones.
+- It hands long loops, and whatever is independent of an inner `while` loop, to a pool of threads.
+  That costs more than a step of a small system, so a step is written as one chain of operations.
 - It prefers 256-bit vectors even where the processor has 512-bit ones: see `compiler_options`.
 
 None of the remedies is a documented interface. So each is tried once on a tiny program, and where
@@ -13,7 +15,7 @@ that fails or gives a wrong answer, plain JAX runs in its place.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any
 
 import jax
@@ -22,19 +24,33 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from clebschjax._arrays import ceil_div
+
+Shape = tuple[int, ...]
 ScalarFunction = Callable[[Sequence[Array]], Sequence[Array]]
 
 _COMPILES_WHOLE_LOOPS = jax.__version_info__ >= (0, 12)
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 VECTOR_LANES = 8
 """The float64 entries of the widest vector register."""
 
-BLOCK_LANES = 40 if _COMPILES_WHOLE_LOOPS else 216
+BLOCK_LANES = 40 if _COMPILES_WHOLE_LOOPS else 344
 """The most members in a block."""
 
 WIDE_LANES = 32
 """From this many members in a block on, speed is worth a longer compilation."""
+
+LONGEST_BODY = 1600
+"""The most operations to give `fused` at once.
+
+Past 2,000, inputs and constants included, XLA makes each further operation a function of all the
+inputs, which takes many times longer to compile. Calls of `fused` within `fused` count apart.
+"""
+
+# LLVM does not vectorize a `fused` loop with more inputs, or more outputs, than this.
+_MOST_OPERANDS = 120
 
 # What is known to compile inside one kernel. Calls to LAPACK, for one, do not.
 _INLINE_PRIMITIVES = frozenset(
@@ -69,7 +85,9 @@ def _on_cpu(function: Callable[[Array], Any], **options: Any) -> Any:
 @_trial
 def fusion_works() -> bool:
     """Whether `fused` computes what it should."""
-    plus, times = _on_cpu(lambda x: fused(lambda v: [v[0] + 1, 2 * v[0]], [x], [x.dtype] * 2, 8))
+    both = partial(fused, dtypes=[np.float32] * 2)
+    inner = partial(both, lambda v: [v[0] + 1, 2 * v[0]], shape=())
+    plus, times = _on_cpu(lambda x: both(inner, [x], shape=(8,)))
     return np.array_equal([plus, times], [np.arange(1, 9), np.arange(0, 16, 2)])
 
 
@@ -80,13 +98,14 @@ def _small_calls_work() -> bool:
 
 
 @_trial
-def _wide_vectors_work() -> bool:
-    return np.array_equal(_on_cpu(jnp.negative, compiler_options=_WIDE_VECTORS), -np.arange(8))
+def _options_work() -> bool:
+    options = _WIDE_VECTORS | _ONE_CORE
+    return np.array_equal(_on_cpu(jnp.negative, compiler_options=options), -np.arange(8))
 
 
-def compiler_options() -> dict[str, Any]:
-    """Options for the outermost `jax.jit` of a program that runs on the CPU."""
-    return dict(_WIDE_VECTORS) if _wide_vectors_work() else {}
+def compiler_options(one_core: bool) -> dict[str, Any]:
+    """Options for the outermost `jax.jit` of a program on the CPU, which may have `one_core`."""
+    return _WIDE_VECTORS | (_ONE_CORE if one_core else {}) if _options_work() else {}
 
 
 def is_safe_on_threads(program: str) -> bool:
@@ -101,7 +120,7 @@ def block_lanes(members: int) -> int:
     """Round up to whole vectors, but to no multiple of 64: such arrays collide in the cache."""
     if members < VECTOR_LANES // 2:
         return members
-    vectors = -(-members // VECTOR_LANES)
+    vectors = ceil_div(members, VECTOR_LANES)
     return VECTOR_LANES * (vectors + (vectors % 8 == 0))
 
 
@@ -114,31 +133,31 @@ def can_unroll(work: float, unknowns: int, derivatives: int) -> bool:
     return derivatives < 2 and work <= 2000 and work * unknowns * 3.2**derivatives <= 130_000
 
 
-def sweeps_ahead(operations: float, operands: int) -> int:
-    """How many sweeps of this size to write out.
+def sweeps_ahead(operations: float, operands: int, long_steps: bool) -> int:
+    """How many sweeps to write out, given the size of one and how many scalars it reads.
 
-    Nine reach round-off at the usual steps, and fewer than six do less than a good guess.
+    Nine reach round-off at the usual steps, and fourteen at the long steps of high orders. Fewer
+    than six do less than a good guess.
     """
-    operations = max(operations, 1)
-    affordable = min(5000 // operations, 330_000 // (operations * max(operands, 1)))
-    return int(min(9, affordable)) if affordable >= 6 else 0
+    needed, budget = (14, 11_000) if long_steps else (9, 5400)
+    affordable = budget // max(operations, 1) if operands <= _MOST_OPERANDS else 0
+    return int(min(needed, affordable)) if affordable >= 6 else 0
 
 
 def fused(
-    function: ScalarFunction, inputs: Sequence[Array], dtypes: Sequence[Any], lanes: int
+    function: ScalarFunction, inputs: Sequence[Array], dtypes: Sequence[Any], shape: Shape
 ) -> list[Array]:
     """Apply a function of scalars to every lane, in one loop that has all of its outputs.
 
     The one operation with many outputs and a body of our choice is a reduction. So each input is
     repeated along an axis of length two (length one would be simplified away), and reduced by
     a function that ignores its accumulator. LLVM removes the first of the two evaluations.
-    It vectorizes the loop only up to about 120 inputs or outputs.
 
     Args:
         function: Maps a list of scalars to a list of scalars with the given `dtypes`.
-        inputs: Arrays of shape (lanes,) or ().
+        inputs: Scalars, or arrays of the given shape.
         dtypes: The types of the outputs.
-        lanes: The number of lanes.
+        shape: (lanes,), or () for a call inside another's `function`, which makes no loop.
     """
     # A reduction has one output for each operand, of the same type.
     operands = list(inputs)
@@ -156,8 +175,8 @@ def fused(
         outputs = dict(zip(slots, function(values[: len(inputs)]), strict=True))
         return [outputs.get(i, unused) for i, unused in enumerate(accumulators)]
 
-    doubled = [lax.broadcast_in_dim(x, (lanes, 2), range(x.ndim)) for x in operands]
-    results = lax.reduce(doubled, [np.zeros((), x.dtype) for x in operands], body, (1,))
+    doubled = [lax.broadcast_in_dim(x, (*shape, 2), range(x.ndim)) for x in operands]
+    results = lax.reduce(doubled, [np.zeros((), x.dtype) for x in operands], body, (len(shape),))
     # StableHLO takes exponential time to simplify a reduction that has an unused result.
     results = lax.optimization_barrier(results)
     return [results[slot] for slot in slots]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from clebschjax._arrays import ceil_div
 from clebschjax.layout import xla
 from clebschjax.layout.lanes import Parameter
 from clebschjax.solving.forward import Schedule
@@ -28,9 +29,9 @@ def in_blocks(
     """On a CPU, run blocks that fit its cache one after another. Elsewhere, run one for all."""
     members = lanes = count_members(inputs, shared)
     if cpu:
-        fewest = _ceil_div(members, operation.problem.widest_block)
-        lanes = xla.block_lanes(_ceil_div(members, fewest))
-    count = _ceil_div(members, lanes)
+        fewest = ceil_div(members, operation.problem.widest_block)
+        lanes = xla.block_lanes(ceil_div(members, fewest))
+    count = ceil_div(members, lanes)
     context = Context(Block(lanes, cpu), Schedule(schedule[0], schedule[1], schedule[2:]))
 
     def run(block: dict[int, Array]) -> list[Array]:
@@ -46,14 +47,16 @@ def in_blocks(
     return [x.reshape(count * lanes, *x.shape[2:])[:members] for x in lax.map(run, tiles)]
 
 
+def count_threads(problem: Problem, members: int) -> int:
+    """One thread for each core, as long as each gets a vector of members."""
+    return max(min(_cores(), members // min(xla.VECTOR_LANES, problem.widest_block)), 1)
+
+
 def on_threads(
-    program: Any, problem: Problem, arrays: Sequence[Array], shared: Sequence[bool]
+    program: Any, threads: int, arrays: Sequence[Array], shared: Sequence[bool]
 ) -> list[Array]:
-    """Call a jitted program on a share of the members for each core. XLA would use only one."""
+    """Call a jitted program on a share of the members in each thread. XLA would use one core."""
     members = count_members(arrays, shared)
-    threads = min(_cores(), members // min(xla.VECTOR_LANES, problem.widest_block))
-    if threads <= 1:
-        return program(*arrays)
     pieces = [
         [np.asarray(x)] * threads if same else np.split(padded(np.asarray(x), threads), threads)
         for x, same in zip(arrays, shared, strict=True)
@@ -82,10 +85,6 @@ def padded(x: Any, multiple: int) -> Any:
     """The members of a NumPy or JAX array, filled up to a multiple."""
     numpy, missing = np if isinstance(x, np.ndarray) else jnp, -len(x) % multiple
     return numpy.concatenate([x, numpy.repeat(x[-1:], missing, 0)]) if missing else x
-
-
-def _ceil_div(a: int, b: int) -> int:
-    return -(-a // b)
 
 
 def _cores() -> int:

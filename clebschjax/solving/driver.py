@@ -11,6 +11,7 @@ from jax import Array
 from jax.core import Tracer
 from jax.sharding import Mesh
 
+from clebschjax._arrays import ceil_div
 from clebschjax.solving import devices, inputs, sampling
 from clebschjax.solving.binding import Bound, Setup, bind
 from clebschjax.solving.operations import Report, Simulation
@@ -120,7 +121,7 @@ def _launch(
     shared = (False, False, *(time.ndim == 0 for time in start[2:]), *bound.shared)
     ends = np.array([request.first, request.last], np.int32)
     if any(isinstance(x, Tracer) for x in [saves, *arrays]):
-        plan = Plan.for_segments(-(-(request.last - request.first) // bound.problem.segment))
+        plan = Plan.for_segments(ceil_div(request.last - request.first, bound.problem.segment))
         schedule: Any = jnp.concatenate([ends, saves])
     else:
         # No transformation is under way, so runs of many lengths can share one program.

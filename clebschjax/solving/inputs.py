@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from clebschjax._arrays import integer, real_array, require_finite, vector
+from clebschjax._arrays import ceil_div, integer, real_array, require_finite, vector
 from clebschjax._warnings import warn
 from clebschjax.geometry.system import LiePoissonSystem, StateFunction, require_state_function
 from clebschjax.methods.method import Method
@@ -139,7 +139,7 @@ def require_memory(row_bytes: int, rows: int, steps: int | None, devices: list[A
     elif steps is None:
         remedy = f"Ask for at most {fitting} times in ts."
     else:
-        every = -(-steps // fitting) if fitting else None
+        every = ceil_div(steps, fitting) if fitting else None
         remedy = f"Use save_every={every}, or save less with save_fn."
     raise ValueError(
         f"The output would take {row_bytes * rows / 1e9:.3g} GB for {rows} saves, and the device's "

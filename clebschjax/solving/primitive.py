@@ -58,22 +58,26 @@ def _abstract(_: Any, *inputs: ShapedArray, operation: Operation, shared: Flags)
 
 @_members_p.def_impl
 def _call(*arrays: Array, operation: Operation, shared: Flags) -> list[Array]:
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu, threads = jax.default_backend() == "cpu", 1
+    if on_cpu and jax.local_device_count() == 1:
+        threads = blocks.count_threads(operation.problem, blocks.count_members(arrays[1:], shared))
     with jax.disable_jit(False):
-        program = _jitted(operation, shared, on_cpu, jax.dtypes.canonicalize_dtype(int))
-        if on_cpu and jax.local_device_count() == 1:
-            return blocks.on_threads(program, operation.problem, arrays, (True, *shared))
+        program = _jitted(
+            operation, shared, on_cpu, threads > 1, jax.dtypes.canonicalize_dtype(int)
+        )
+        if threads > 1:
+            return blocks.on_threads(program, threads, arrays, (True, *shared))
         return program(*arrays)
 
 
 @lru_cache(maxsize=256)
-def _jitted(operation: Operation, shared: Flags, on_cpu: bool, _counts: Any) -> Any:
+def _jitted(operation: Operation, shared: Flags, on_cpu: bool, one_core: bool, _counts: Any) -> Any:
     """The program for an operation. The type of its counts tells whether 64-bit mode is on."""
 
     def simulate(*arrays: Array) -> list[Array]:
         return _members_p.bind(*arrays, operation=operation, shared=shared)
 
-    return jax.jit(simulate, compiler_options=xla.compiler_options() if on_cpu else None)
+    return jax.jit(simulate, compiler_options=xla.compiler_options(one_core) if on_cpu else None)
 
 
 def _jvp(primals: Any, tangents: Any, *, operation: Operation, shared: Flags) -> tuple[Any, Any]:

@@ -155,11 +155,10 @@ class Stepper:
         unknowns = jax.ShapeDtypeStruct((*self.scheme.shape, lanes), dtype)
         y = jax.ShapeDtypeStruct((self.scheme.state_size, lanes), dtype)
         size = self.lanes.operations(self._equations.image, unknowns, y, parameters, scale, scale)
-        entries = self.scheme.shape[0] * self.scheme.shape[1]
-        # An adjoint sweep also reads K and the source, and has about 1.6 times the operations.
-        forward = xla.sweeps_ahead(size, entries + self.scheme.state_size)
-        backward = xla.sweeps_ahead(1.6 * size, 2 * (entries + self.scheme.state_size))
-        return Stepper(self.scheme, *(replace(self.solver, ahead=n) for n in (forward, backward)))
+        entries = self.scheme.shape[0] * self.scheme.shape[1] + self.scheme.state_size
+        # An adjoint sweep also reads its own unknowns and its source.
+        ahead = (xla.sweeps_ahead(size, k * entries, self.scheme.takes_long_steps) for k in (1, 2))
+        return Stepper(self.scheme, *(replace(self.solver, ahead=n) for n in ahead))
 
     def advance(
         self, walk: Walk, stop: Array, scale: Array, parameters: Parameters, tape: MaybeTape
@@ -244,7 +243,10 @@ class Stepper:
             def both(*point: Any) -> tuple[Array, Array]:
                 return point[1] + self._increment(*point), self._equations.image(*point)
 
-            moving, of_unknowns = [1, *(2 + i for i in wanted)], source(of_y, *point) + stages.unknowns
+            moving, of_unknowns = (
+                [1, *(2 + i for i in wanted)],
+                source(of_y, *point) + stages.unknowns,
+            )
             pulled = pull_back(both, point, moving, (of_y, of_unknowns))
             counts = _rows(counts[0] - 1, counts[1] + (active & ~stages.converged))
             return [jnp.where(active, x, 0) for x in pulled], counts

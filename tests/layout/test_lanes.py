@@ -54,7 +54,7 @@ def test_what_is_left_to_xla_is_not_counted_as_unrolled():
 
 def test_this_version_of_xla_understands_the_hints():
     assert xla.fusion_works()
-    assert xla.compiler_options()
+    assert xla.compiler_options(one_core=True)
 
 
 def test_a_hint_that_fails_is_reported_as_not_understood():
