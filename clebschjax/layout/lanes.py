@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from math import gcd, inf
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from clebschjax.layout.rules import array_of
 from clebschjax.layout.scalars import Input
 from clebschjax.layout.unrolling import Unroller, Value, Whole
 
+T = TypeVar("T")
 _MAX_STATE = 1024
 
 
@@ -95,9 +96,11 @@ class Lanes:
             lax.optimization_barrier(flags.reshape(-1, gcd(self.count, xla.VECTOR_LANES)))
         )
 
-    def loop(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Mark a loop, given as a function of its last step and of other arrays."""
-        return xla.one_kernel(function, self.count) if self.unrolled and self.hinted else function
+    def loop(self, function: Callable[[Array], T], stop: Array) -> T:
+        """Call a function that loops until step `stop`, in the way that suits this layout."""
+        if self.unrolled and self.hinted:
+            return xla.one_kernel(function, stop, self.count)
+        return function(stop)
 
     def _vmap(self, function: Callable[..., Any], *arguments: Any) -> Any:
         values, tree = jax.tree.flatten(arguments, is_leaf=_is_value)

@@ -16,7 +16,7 @@ that fails or gives a wrong answer, plain JAX runs in its place.
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial, wraps
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from clebschjax._arrays import ceil_div
 
+T = TypeVar("T")
 Shape = tuple[int, ...]
 ScalarFunction = Callable[[Sequence[Array]], Sequence[Array]]
 
@@ -36,7 +37,7 @@ _ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 VECTOR_LANES = 8
 """The float64 entries of the widest vector register."""
 
-BLOCK_LANES = 40 if _COMPILES_WHOLE_LOOPS else 344
+BLOCK_LANES = 344
 """The most members in a block."""
 
 WIDE_LANES = 32
@@ -58,7 +59,7 @@ _INLINE_PRIMITIVES = frozenset(
     "dynamic_update_slice eq ge gt iota is_finite jit le lt max min mul ne neg not or abs sqrt "
     "reduce rem reshape select_n sign slice squeeze "
     "stack sub transpose while custom_jvp_call integer_pow exp log log1p expm1 sin cos tanh "
-    "optimization_barrier rsqrt pow square add_any floor".split()
+    "optimization_barrier rsqrt pow unstack split square add_any floor".split()
 )
 
 
@@ -182,32 +183,31 @@ def fused(
     return [results[slot] for slot in slots]
 
 
-def one_kernel(loop: Callable[..., Any], lanes: int) -> Callable[..., Any]:
-    """Have a loop(stop, *arguments) compiled as one kernel, if that is faster and safe.
+def one_kernel(loop: Callable[[Array], T], stop: Array, lanes: int) -> T:
+    """loop(stop), compiled as one kernel if that is faster and safe. `stop` is its last step.
 
     Before JAX 0.12 `fused` loops are not vectorized in such a kernel, so only narrow blocks gain.
     The result must not be differentiated.
     """
     if _COMPILES_WHOLE_LOOPS or lanes >= VECTOR_LANES or not _small_calls_work():
-        return loop
+        return loop(stop)
+    closed, shapes = jax.make_jaxpr(loop, return_shape=True)(stop)
 
-    def call(stop: Array, *arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
+    # XLA aborts the process if such a kernel ignores an argument. So the kernel reads them all,
+    # and the barrier keeps XLA from replacing one by a constant.
+    @jax.jit
+    def reading_all(stop: Array, filled: list[Array]) -> list[Array]:
+        touched = sum(jnp.abs(x.ravel()[0].astype(np.complex64)) for x in filled)
+        given = iter(filled)
+        arrays = [next(given) if x.size else jnp.zeros(x.shape, x.dtype) for x in closed.consts]
+        return jax.core.eval_jaxpr(closed.jaxpr, arrays, stop + (jnp.cos(touched) > 2))
 
-        # XLA aborts the process if such a kernel ignores an argument. So the kernel reads them all,
-        # and the barrier keeps XLA from replacing one by a constant.
-        @jax.jit
-        def reading_all(stop: Array, filled: list[Array]) -> Any:
-            touched = sum(jnp.abs(x.ravel()[0].astype(np.complex64)) for x in filled)
-            given = iter(filled)
-            rebuilt = [next(given) if x.size else jnp.zeros(x.shape, x.dtype) for x in leaves]
-            return loop(stop + (jnp.cos(touched) > 2), *jax.tree.unflatten(tree, rebuilt))
-
-        inputs = lax.optimization_barrier((stop, [x for x in leaves if x.size]))
-        safe = _compiles_inline(reading_all.trace(*inputs).jaxpr.jaxpr)
-        return (_small_call(reading_all) if safe else reading_all)(*inputs)
-
-    return call
+    if _compiles_inline(closed.jaxpr):
+        filled = [x for x in closed.consts if x.size]
+        results = _small_call(reading_all)(*lax.optimization_barrier((stop, filled)))
+    else:
+        results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, stop)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _small_call(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -97,21 +97,25 @@ class Run:
         active, scale = entry.tally.reached == entry.n, self.scale(entry.mu.value, entry.n)
         first, *others = self.steppers
         blank = entry._replace(tally=entry.tally._replace(reached=entry.tally.reached - active))
-        result = self._attempt(first, entry, stop, scale, active, blank)
+
+        def attempt(stepper: Stepper, active: Array, so_far: Progress) -> Progress:
+            to_step = partial(self._attempt, stepper, entry, scale, active, so_far)
+            return stepper.lanes.loop(to_step, stop)
+
+        result = attempt(first, active, blank)
         for stepper in others:
             left = active & (result.tally.reached < stop)
-            attempt = partial(self._attempt, stepper, entry, stop, scale, left)
-            result = lax.cond(jnp.any(left), attempt, lambda result: result, result)
+            result = lax.cond(jnp.any(left), partial(attempt, stepper, left), lambda x: x, result)
         return result
 
     def _attempt(
         self,
         stepper: Stepper,
         entry: Progress,
-        stop: Array,
         scale: Array,
         active: Array,
         so_far: Progress,
+        stop: Array,
     ) -> Progress:
         """Run the active lanes through a segment. Rows that were saved `so_far` are kept."""
         start = stepper.begin(entry.mu, scale, entry.n, active)

@@ -98,7 +98,11 @@ class Reversal:
         run = self.run
         scale, left = run.scale(mu.value, start), self.reached >= start
         first, *others = run.steppers
-        attempt = partial(self._attempt, mu, start, scale, after)
+
+        def attempt(stepper: Stepper, so_far: _Cotangents, active: Array) -> Any:
+            from_step = partial(self._attempt, mu, start, scale, after, stepper, so_far, active)
+            return stepper.lanes.loop(from_step, run.segment_end(start))
+
         result, left = attempt(first, after, left)
         for stepper in others:
             result, left = lax.cond(
@@ -118,12 +122,13 @@ class Reversal:
         stepper: Stepper,
         so_far: _Cotangents,
         active: Array,
+        stop: Array,
     ) -> tuple[_Cotangents, Array]:
         """Returns the cotangents at the start of the segment, and which lanes are still left."""
         run, scheme, lanes = self.run, stepper.scheme, stepper.lanes
-        stop, length = run.segment_end(start), run.problem.segment
         walk = stepper.begin(mu, scale, start, active)
-        walk, tape = stepper.advance(walk, stop, scale, run.parameters, Tape.starting(walk, length))
+        tape = Tape.starting(walk, run.problem.segment)
+        walk, tape = stepper.advance(walk, stop, scale, run.parameters, tape)
         reached = jnp.minimum(walk.tally.reached, self.reached)
         # A row at the start of a segment belongs to the segment before, if there is one.
         earliest = start + (start > run.schedule.first)

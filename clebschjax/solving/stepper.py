@@ -165,16 +165,13 @@ class Stepper:
     ) -> tuple[Walk, MaybeTape]:
         """Step on until step `stop`, recording on the tape if there is one."""
 
-        def loop(stop: Array, walk: Walk, tape: Tape | None, *fixed: Any) -> tuple[Walk, Any]:
-            def step(state: tuple[Walk, Tape | None]) -> tuple[Walk, Tape | None]:
-                walk = self._step(state[0], *fixed)
-                return walk, state[1] and state[1].add(walk)
-
-            return lax.while_loop(lambda x: x[0].n < stop, step, (walk, tape))
+        def step(state: tuple[Walk, Any]) -> tuple[Walk, Any]:
+            walk = self._step(state[0], scale, parameters)
+            return walk, state[1] and state[1].add(walk)
 
         end = jnp.where(jnp.any(walk.tally.reached == walk.n), stop, walk.n)
-        walk, tape = self.lanes.loop(loop)(end, walk, tape, scale, parameters)
-        return walk._replace(counts=walk.counts.at[0].set(stop)), tape
+        walk, tape = lax.while_loop(lambda state: state[0].n < end, step, (walk, tape))
+        return walk._replace(counts=_rows(stop, *walk.tally)), tape
 
     def retreat(
         self,
@@ -188,16 +185,13 @@ class Stepper:
     ) -> Retreat:
         """Pull cotangents back to step `stop`. `wanted` indexes the leaves of the parameters."""
 
-        def loop(stop: Array, back: Retreat, tape: Tape, *fixed: Any) -> Retreat:
-            # Reading the tape a step early keeps XLA from merging the read into the kernels, which
-            # it would then not vectorize.
-            def step(state: tuple[Retreat, Any]) -> tuple[Retreat, Any]:
-                back = self._step_back(*state, wanted, *fixed)
-                return back, tape.step_to(back.n)
+        # Reading the tape a step early keeps XLA from merging the read into the kernels, which it
+        # would then not vectorize.
+        def step(state: tuple[Retreat, Any]) -> tuple[Retreat, Any]:
+            back = self._step_back(*state, wanted, reached, scale, parameters)
+            return back, tape.step_to(back.n)
 
-            return lax.while_loop(lambda x: x[0].n > stop, step, (back, tape.step_to(back.n)))[0]
-
-        return self.lanes.loop(loop)(stop, back, tape, reached, scale, parameters)
+        return lax.while_loop(lambda x: x[0].n > stop, step, (back, tape.step_to(back.n)))[0]
 
     def _step(self, walk: Walk, scale: Array, parameters: Parameters) -> Walk:
         fixed = parameters, scale, Parameter(walk.n.astype(scale.dtype))
