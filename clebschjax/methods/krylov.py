@@ -5,6 +5,7 @@ needs no factorization (Jiránek, Rozložník and Gutknecht, SIAM J. Matrix Anal
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,12 +20,14 @@ _FULL_BASIS, _SHORT_BASIS = 96, 24
 
 
 class _Search(NamedTuple):
-    """Each direction is stacked with its image, and the solution with minus its residual."""
+    """The basis so far, the next direction, and the solution with its residual and that length."""
 
     size: Array
-    basis: Array
+    directions: Array
+    images: Array
     candidate: Array
-    estimate: Array
+    solution: Array
+    residual: Array
     length: Array
 
 
@@ -44,38 +47,47 @@ def gmres(
     Returns:
         The solution, and the factor by which the residual fell.
     """
-    entries = int(np.prod(rhs.shape[:-1]))
-    capacity = entries if entries <= _FULL_BASIS else _SHORT_BASIS
+    unit = jnp.where(size > 0, rhs / size, 0).reshape(-1, lanes.count)
+    capacity = len(unit) if len(unit) <= _FULL_BASIS else _SHORT_BASIS
     reduction = jnp.maximum(tolerance / size, jnp.finfo(rhs.dtype).eps ** 0.75)
 
-    def orthogonalize(pair: Array, earlier: Array) -> Array:
-        return pair - (pair[1] * earlier[1]).sum() * earlier
-
-    def absorb(pair: Array, estimate: Array, length: Array, reduction: Array) -> tuple[Array, ...]:
-        norm = jnp.sqrt((pair[1] ** 2).sum())
-        pair = jnp.where((length > reduction) & (norm > 0), pair * (1 / norm), 0)
-        estimate = orthogonalize(estimate, pair)
-        shorter = jnp.sqrt(entries * (estimate[1] ** 2).sum())
-        # A residual that has hardly moved is no new direction, but the last image is.
-        return pair, jnp.where(shorter < 0.9 * length, estimate[1], pair[1]), estimate, shorter
-
     def extend(search: _Search) -> _Search:
-        def against(j: Array, pair: Array) -> Array:
-            return lanes.map(orthogonalize)(
-                pair, lax.dynamic_index_in_dim(search.basis, j, 0, False)
+        def orthogonalize(j: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            row = partial(lax.dynamic_index_in_dim, index=j, keepdims=False)
+            overlap = _dot(pair[1], row(search.images))
+            return pair[0] - overlap * row(search.directions), pair[1] - overlap * row(
+                search.images
             )
 
-        pair = jnp.stack([search.candidate, operator(search.candidate)])
-        pair = lax.fori_loop(np.uint32(0), search.size, against, pair)
-        pair, *rest = lanes.map(absorb)(pair, search.estimate, search.length, reduction)
-        basis = lax.dynamic_update_index_in_dim(search.basis, pair, search.size, 0)
-        return _Search(search.size + 1, basis, *rest)
+        pair = search.candidate, operator(search.candidate.reshape(rhs.shape)).reshape(unit.shape)
+        direction, image = lax.fori_loop(np.uint32(0), search.size, orthogonalize, pair)
+        norm = jnp.sqrt(_dot(image, image))
+        useful = (search.length > reduction) & (norm > 0)
+        direction, image = (jnp.where(useful, x * (1 / norm), 0) for x in (direction, image))
+
+        overlap = _dot(search.residual, image)
+        residual = search.residual - overlap * image
+        length = jnp.sqrt(len(unit) * _dot(residual, residual))
+        write = partial(lax.dynamic_update_index_in_dim, index=search.size, axis=0)
+        return _Search(
+            size=search.size + 1,
+            directions=write(search.directions, direction),
+            images=write(search.images, image),
+            # A residual that has hardly moved is no new direction, but the last image is.
+            candidate=jnp.where(length < 0.9 * search.length, residual, image),
+            solution=search.solution + overlap * direction,
+            residual=residual,
+            length=length,
+        )
 
     def unfinished(search: _Search) -> Array:
         return (search.size < capacity) & lanes.any(search.length > reduction)
 
-    unit = jnp.where(size > 0, rhs / size, 0)
-    basis = jnp.zeros((capacity, 2, *rhs.shape), rhs.dtype)
-    start = _Search(jnp.uint32(0), basis, unit, jnp.stack([0 * unit, -unit]), jnp.ones_like(size))
+    basis = jnp.zeros((capacity, *unit.shape), rhs.dtype)
+    start = _Search(jnp.uint32(0), basis, basis, unit, 0 * unit, unit, jnp.ones_like(size))
     search = lax.while_loop(unfinished, extend, start)
-    return size * search.estimate[0], search.length
+    return (size * search.solution).reshape(rhs.shape), search.length
+
+
+def _dot(x: Array, y: Array) -> Array:
+    return (x * y).sum(axis=0)

@@ -6,7 +6,8 @@ the end of the path K = θ·F(K) from θ = 0 to 1. The iteration first tries to 
 leap from the predicted K. Wherever it does not contract briskly, it goes back and follows the path.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,8 @@ from jax import Array, lax
 from clebschjax.layout.lanes import Lanes
 from clebschjax.methods.equations import Equations
 from clebschjax.methods.krylov import gmres
-from clebschjax.methods.predictor import Forecast
+from clebschjax.methods.predictor import Forecast, guess
+from clebschjax.methods.sweeps import sweep
 
 _MAX_ITERATIONS = 200
 _SHORTEST_LEAP = 2.0**-30
@@ -69,20 +71,12 @@ def newton(
         residual = jnp.where(search.running, residual, 0)
         return residual, jnp.abs(residual).sum(), equations.rounding(unknowns, operands)
 
-    def jacobian(direction: Array, theta: Array, *point: Any) -> Array:
-        return direction - theta * equations.derivative(direction, *point)
-
     def iterate(state: tuple[_Search, Array, Array, Array]) -> tuple[_Search, Array, Array, Array]:
         search, unknowns, known, slope = state
         residual, defect, rounding = vectors.map(linearization)(unknowns, search, operands)
-        correction, remainder = gmres(
-            vectors,
-            lambda direction: vectors.map(jacobian)(direction, search.theta, unknowns, *operands),
-            residual,
-            defect,
-            tolerance=rounding / 2,
-        )
-        length = vectors.map(lambda x: jnp.abs(x).sum())(correction)
+        step = _Step(vectors, equations, (search.theta, unknowns, *operands), residual, rounding)
+        correction, remainder = (step.by_sweeps if vectors.unrolled else step.by_gmres)(defect)
+        length = jnp.abs(correction).sum(axis=(0, 1))
         search, move = lanes.map(_decide)(search, defect, remainder, length, rounding)
 
         unknowns += correction
@@ -91,13 +85,59 @@ def newton(
         return search, jnp.where(move.restart, known + move.onward * slope, unknowns), known, slope
 
     def start(active: Array) -> _Search:
-        one = jnp.ones((), guess.dtype)
+        one = jnp.ones((), first.dtype)
         return _Search(one, 0 * one, jnp.inf * one, 0 * one, active, jnp.array(False))
 
-    guess = vectors.map(equations.guess)(forecast)
-    state = lanes.map(start)(active), guess, jnp.zeros_like(guess), jnp.zeros_like(guess)
+    first = vectors.map(equations.guess)(forecast)
+    state = lanes.map(start)(active), first, jnp.zeros_like(first), jnp.zeros_like(first)
     search, unknowns, _, _ = lax.while_loop(lambda x: lanes.any(x[0].running), iterate, state)
     return unknowns, search.converged, search.iterations
+
+
+@dataclass(frozen=True)
+class _Step:
+    """The linear equations (I − θ·F_K)·correction = residual, at the `point` (θ, K, *operands).
+
+    Each way to solve them takes the size of the residual. It returns the correction, and the
+    fraction of the residual that is left.
+    """
+
+    lanes: Lanes
+    equations: Equations
+    point: tuple[Any, ...]
+    residual: Array
+    rounding: Array
+
+    def by_gmres(self, defect: Array) -> tuple[Array, Array]:
+        def jacobian(direction: Array, theta: Array, *point: Any) -> Array:
+            return direction - theta * self.equations.derivative(direction, *point)
+
+        def operator(direction: Array) -> Array:
+            return self.lanes.map(jacobian)(direction, *self.point)
+
+        return gmres(self.lanes, operator, self.residual, defect, tolerance=self.rounding / 2)
+
+    def by_sweeps(self, defect: Array) -> tuple[Array, Array]:
+        """Sweep the tangent of θ·F, which takes no orthogonalization. GMRES does what is left."""
+
+        def tangent(root: Array, theta: Array, unknowns: Array, *operands: Any) -> Array:
+            slope = self.equations.derivative(root - unknowns, unknowns, *operands)
+            return theta * (self.equations.image(unknowns, *operands) + slope)
+
+        def floor(theta: Array, unknowns: Array, *operands: Any) -> Any:
+            return self.equations.floor(*operands)
+
+        needed, unknowns = defect > self.rounding / 2, self.point[1]
+        linear = Equations(tangent, partial(guess, None), floor)
+        start = Forecast(unknowns + self.residual, None)
+        root, found, _ = sweep(self.lanes, linear, start, needed, self.point, ahead=0)
+        stalled, swept = needed & ~found, (root - unknowns, jnp.zeros_like(defect))
+
+        def take_over(swept: tuple[Array, Array]) -> tuple[Array, Array]:
+            solved = self.by_gmres(jnp.where(stalled, defect, 0))
+            return jax.tree.map(partial(jnp.where, stalled), solved, swept)
+
+        return lax.cond(self.lanes.any(stalled), take_over, lambda swept: swept, swept)
 
 
 def _decide(

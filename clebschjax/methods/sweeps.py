@@ -39,7 +39,7 @@ def sweep(
             old, new = new, equations.image(new, *operands)
         change = count = jnp.zeros((), new.dtype)
         change = verdict(old, new, jnp.inf, count, operands) if ahead else change + jnp.inf
-        return new, jnp.where(active, change, -1), count + ahead
+        return new, jnp.where(active, change, -1), jnp.where(active, count + ahead, 0)
 
     def verdict(old: Array, new: Array, last: Any, count: Array, operands: Any) -> Array:
         change, rounding = jnp.abs(new - old).sum(), equations.rounding(old, operands)
