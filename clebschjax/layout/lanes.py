@@ -7,13 +7,13 @@ arrays with the members along the last axis, or are a `Parameter` that all membe
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from math import gcd, inf
+from math import inf
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from clebschjax.layout import xla
@@ -88,13 +88,6 @@ class Lanes:
         if value.shared:
             return jnp.broadcast_to(value.array[..., None], (*value.array.shape, self.count))
         return value.array
-
-    def any(self, flags: Array) -> Array:
-        """Whether the flag is set in any lane."""
-        # XLA splits a reduction along a long axis into several kernels.
-        return jnp.any(
-            lax.optimization_barrier(flags.reshape(-1, gcd(self.count, xla.VECTOR_LANES)))
-        )
 
     def loop(self, function: Callable[[Array], T], stop: Array) -> T:
         """Call a function that loops until step `stop`, in the way that suits this layout."""

@@ -183,6 +183,12 @@ def fused(
     return [results[slot] for slot in slots]
 
 
+def any_lane(flags: Array) -> Array:
+    """`jnp.any` in one kernel. XLA splits a long reduction in three unless it has two results."""
+    either = partial(jax.tree.map, lax.bitwise_or)
+    return lax.bitwise_or(*lax.reduce([flags, flags], [np.False_, np.False_], either, (0,)))
+
+
 def one_kernel(loop: Callable[[Array], T], stop: Array, lanes: int) -> T:
     """loop(stop), compiled as one kernel if that is faster and safe. `stop` is its last step.
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax.layout.lanes import Lanes
+from clebschjax.layout.xla import any_lane
 
 # A system up to the first size gets a full basis, and so is solved exactly. Any other gets a short
 # one, and relies on being restarted by Newton's iteration.
@@ -32,12 +32,11 @@ class _Search(NamedTuple):
 
 
 def gmres(
-    lanes: Lanes, operator: Callable[[Array], Array], rhs: Array, size: Array, tolerance: Array
+    operator: Callable[[Array], Array], rhs: Array, size: Array, tolerance: Array
 ) -> tuple[Array, Array]:
     """Solve operator(x) = rhs in each lane, until the residual is below the tolerance.
 
     Args:
-        lanes: The layout of the block.
         operator: A linear map of the block's vectors.
         rhs: The right-hand side.
         size: The sum of its absolute values. The system is solved at unit size, so that no square
@@ -47,7 +46,7 @@ def gmres(
     Returns:
         The solution, and the factor by which the residual fell.
     """
-    unit = jnp.where(size > 0, rhs / size, 0).reshape(-1, lanes.count)
+    unit = jnp.where(size > 0, rhs / size, 0).reshape(-1, len(size))
     capacity = len(unit) if len(unit) <= _FULL_BASIS else _SHORT_BASIS
     reduction = jnp.maximum(tolerance / size, jnp.finfo(rhs.dtype).eps ** 0.75)
 
@@ -81,7 +80,7 @@ def gmres(
         )
 
     def unfinished(search: _Search) -> Array:
-        return (search.size < capacity) & lanes.any(search.length > reduction)
+        return (search.size < capacity) & any_lane(search.length > reduction)
 
     basis = jnp.zeros((capacity, *unit.shape), rhs.dtype)
     start = _Search(jnp.uint32(0), basis, basis, unit, 0 * unit, unit, jnp.ones_like(size))

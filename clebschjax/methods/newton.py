@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from clebschjax.layout.lanes import Lanes
+from clebschjax.layout.xla import any_lane
 from clebschjax.methods.equations import Equations
 from clebschjax.methods.krylov import gmres
 from clebschjax.methods.predictor import Forecast, guess
@@ -90,7 +91,7 @@ def newton(
 
     first = vectors.map(equations.guess)(forecast)
     state = lanes.map(start)(active), first, jnp.zeros_like(first), jnp.zeros_like(first)
-    search, unknowns, _, _ = lax.while_loop(lambda x: lanes.any(x[0].running), iterate, state)
+    search, unknowns, _, _ = lax.while_loop(lambda x: any_lane(x[0].running), iterate, state)
     return unknowns, search.converged, search.iterations
 
 
@@ -115,7 +116,7 @@ class _Step:
         def operator(direction: Array) -> Array:
             return self.lanes.map(jacobian)(direction, *self.point)
 
-        return gmres(self.lanes, operator, self.residual, defect, tolerance=self.rounding / 2)
+        return gmres(operator, self.residual, defect, tolerance=self.rounding / 2)
 
     def by_sweeps(self, defect: Array) -> tuple[Array, Array]:
         """Sweep the tangent of θ·F, which takes no orthogonalization. GMRES does what is left."""
@@ -137,7 +138,7 @@ class _Step:
             solved = self.by_gmres(jnp.where(stalled, defect, 0))
             return jax.tree.map(partial(jnp.where, stalled), solved, swept)
 
-        return lax.cond(self.lanes.any(stalled), take_over, lambda swept: swept, swept)
+        return lax.cond(any_lane(stalled), take_over, lambda swept: swept, swept)
 
 
 def _decide(

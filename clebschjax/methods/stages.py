@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from clebschjax.layout.lanes import Lanes, no_tangent, nonzero_tangents, push_forward
+from clebschjax.layout.xla import any_lane
 from clebschjax.methods.equations import Equations
 from clebschjax.methods.newton import newton
 from clebschjax.methods.predictor import Forecast, guess
@@ -96,7 +97,7 @@ def _solve(
         unknowns = jnp.where(stalled, unknowns, swept.unknowns)
         return Stages(unknowns, swept.converged | converged, swept.sweeps, iterations)
 
-    return lax.cond(lanes.any(stalled), take_over, lambda swept: swept, swept)
+    return lax.cond(any_lane(stalled), take_over, lambda swept: swept, swept)
 
 
 def _solve_jvp(

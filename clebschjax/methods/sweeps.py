@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from clebschjax.layout.lanes import Lanes
+from clebschjax.layout.xla import any_lane
 from clebschjax.methods.equations import Equations
 from clebschjax.methods.predictor import Forecast
 
@@ -63,7 +64,7 @@ def sweep(
         return lanes.map_split(second)(*lanes.map_split(first)(*state, operands), operands)
 
     def running(state: Any) -> Array:
-        return lanes.any(lanes.stack(state[1]) > 0)
+        return any_lane(lanes.stack(state[1]) > 0)
 
     state = lax.while_loop(running, pair, lanes.map_split(start)(forecast, active, operands))
     unknowns, change, count = map(lanes.stack, state)

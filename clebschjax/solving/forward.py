@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from clebschjax.layout.lanes import Lanes, Parameter
+from clebschjax.layout.xla import any_lane
 from clebschjax.methods.scheme import Sum
 from clebschjax.solving.problem import Block, Problem
 from clebschjax.solving.stepper import Parameters, Stepper, Tally, Walk
@@ -63,7 +64,7 @@ class Run:
         """Run on to step `stop`, and `note` the start of each segment."""
 
         def unfinished(state: tuple[Progress, T]) -> Array:
-            return (state[0].n < stop) & jnp.any(state[0].tally.reached == state[0].n)
+            return (state[0].n < stop) & any_lane(state[0].tally.reached == state[0].n)
 
         def segment(state: tuple[Progress, T]) -> tuple[Progress, T]:
             at, notes = state
@@ -105,7 +106,7 @@ class Run:
         result = attempt(first, active, blank)
         for stepper in others:
             left = active & (result.tally.reached < stop)
-            result = lax.cond(jnp.any(left), partial(attempt, stepper, left), lambda x: x, result)
+            result = lax.cond(any_lane(left), partial(attempt, stepper, left), lambda x: x, result)
         return result
 
     def _attempt(

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from clebschjax.layout.lanes import Parameter, pull_back
+from clebschjax.layout.xla import any_lane
 from clebschjax.methods.scheme import Sum
 from clebschjax.solving.forward import Progress, Run
 from clebschjax.solving.stepper import Retreat, Stepper, Tape
@@ -106,7 +107,7 @@ class Reversal:
         result, left = attempt(first, after, left)
         for stepper in others:
             result, left = lax.cond(
-                jnp.any(left), partial(attempt, stepper), lambda *same: same, result, left
+                any_lane(left), partial(attempt, stepper), lambda *same: same, result, left
             )
         return result._replace(
             mu=jnp.where(left, jnp.nan, result.mu),

@@ -169,7 +169,7 @@ class Stepper:
             walk = self._step(state[0], scale, parameters)
             return walk, state[1] and state[1].add(walk)
 
-        end = jnp.where(jnp.any(walk.tally.reached == walk.n), stop, walk.n)
+        end = jnp.where(xla.any_lane(walk.tally.reached == walk.n), stop, walk.n)
         walk, tape = lax.while_loop(lambda state: state[0].n < end, step, (walk, tape))
         return walk._replace(counts=_rows(stop, *walk.tally)), tape
 
