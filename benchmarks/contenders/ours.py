@@ -14,8 +14,9 @@ from benchmarks.workloads import Workload
 def final_states(
     model: cj.systems.Model, states: Any, dt: float, steps: int, **options: Any
 ) -> Any:
-    run = cj.solve_ensemble(model, states, dt, steps, save_every=None, throw=False, **options)
-    return run.mu[:, -1]
+    mu = cj.solve_ensemble(model, states, dt, steps, save_every=None, throw=False, **options).mu
+    # The peers also end in NumPy, where a slice costs nothing.
+    return (mu if isinstance(mu, jax.core.Tracer) else np.asarray(mu))[:, -1]
 
 
 def final_state(model: cj.systems.Model, state: Any, steps: int) -> jax.Array:

@@ -32,7 +32,7 @@ from clebschjax.layout.scalars import (
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _MAX_ENTRIES = 2**15
-_MAX_EXPRESSIONS = 20_000
+_MAX_EXPRESSIONS = 24_000
 _MAX_OUTPUTS = 240
 # An array that XLA computed, or that came as a parameter, is split into scalars if it is tiny, or
 # if it is small, differs between members and meets an array that is split already.
@@ -177,9 +177,10 @@ def _in_short_parts(program: Program, inputs: Sequence[Array]) -> list[Array]:
     if count < 2:
         return program(inputs)
     known = dict(zip(program.inputs, inputs, strict=True))
-    for part in program.parts(count):
-        dtypes = [x.dtype for x in part.outputs]
-        results = xla.fused(part, values_of(part.inputs, known), dtypes, ())
+    # Handing values from part to part counts towards the length too, so many parts form a tree.
+    for part in program.parts(2 if count % 2 == 0 else 3):
+        function, dtypes = partial(_in_short_parts, part), [x.dtype for x in part.outputs]
+        results = xla.fused(function, values_of(part.inputs, known), dtypes, ())
         known.update(zip(part.outputs, results, strict=True))
     return values_of(program.outputs, known)
 

@@ -50,8 +50,8 @@ Past 2,000, inputs and constants included, XLA makes each further operation a fu
 inputs, which takes many times longer to compile. Calls of `fused` within `fused` count apart.
 """
 
-# LLVM does not vectorize a `fused` loop with more inputs, or more outputs, than this.
-_MOST_OPERANDS = 120
+# LLVM does not vectorize a `fused` loop of over about 120 inputs, flags and counts included.
+_MOST_OPERANDS = 116
 
 # What is known to compile inside one kernel. Calls to LAPACK, for one, do not.
 _INLINE_PRIMITIVES = frozenset(

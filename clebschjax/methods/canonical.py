@@ -52,10 +52,11 @@ class AutomaticLift(_OnCotangentBundle):
     def __init__(self, system: LiePoissonSystem, tableau: Tableau) -> None:
         super().__init__(system, tableau)
         self._lift = QuickLift(system.algebra)
+        self._mix = tableau.mix_by_parity if system.algebra.dim <= 3 else tableau.mix
 
     def sweep(self, unknowns: Array, y: Array, step: Step) -> Array:
         algebra = self._system.algebra
-        q, p = jnp.split(y + self._tableau.mix(unknowns), 2, axis=1)
+        q, p = jnp.split(y + self._mix(unknowns), 2, axis=1)
         mus = step.scale * jax.vmap(self._lift.momentum)(q, p)
         x = velocities(self._system, self._tableau, step, mus)
         # These are ∂H/∂p and −∂H/∂q, by the chain rule.

@@ -46,6 +46,22 @@ class Tableau:
         """Σ_j m_ij L_j, with the stages along the first axis."""
         return contract(jnp.asarray(self.coupling), increments)
 
+    def mix_by_parity(self, increments: Array) -> Array:
+        """As `mix`, in half the multiplications, for unrolled code that has registers to spare.
+
+        The nodes are symmetric, so m − 1/2 takes the part of L that is even in time to the odd
+        part and back, by a matrix and minus its transpose. That too keeps m_ij + m_ji = 1 exactly.
+        """
+        half = self.stages // 2
+        if half < 2:
+            return self.mix(increments)
+        early, middle, late = jnp.split(increments, [half, self.stages - half])
+        sums, differences = jnp.concatenate([early + late[::-1], middle]), early - late[::-1]
+        exchange = jnp.asarray((self.coupling - self.coupling[:, ::-1])[: len(sums), :half] / 2)
+        even = sums.sum(axis=0) / 2 + contract(exchange, differences)
+        odd = -contract(exchange.T, sums)
+        return jnp.concatenate([even[:half] + odd, even[half:], (even[:half] - odd)[::-1]])
+
 
 @cache
 def gauss_legendre(stages: int, dtype: np.dtype) -> Tableau:

@@ -61,12 +61,13 @@ def on_threads(
         [np.asarray(x)] * threads if same else np.split(padded(np.asarray(x), threads), threads)
         for x, same in zip(arrays, shared, strict=True)
     ]
-    # Settings such as 64-bit mode may hold for this thread alone, so it does all but the waiting.
-    first, *others = jax.device_put(list(zip(*pieces, strict=True)))
+    first, *others = zip(*pieces, strict=True)
     compiled, concurrent = _compiled(program, *((x.shape, x.dtype) for x in first))
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
-    def run(share: Sequence[Array]) -> list[np.ndarray]:
-        return list(map(np.asarray, compiled(*share)))
+    def run(share: Sequence[np.ndarray]) -> list[np.ndarray]:
+        with jax.enable_x64(x64):  # The caller may have set it for its own thread alone.
+            return list(map(np.asarray, compiled(*share)))
 
     with ThreadPoolExecutor(len(others)) as pool:
         pending = pool.map(run, others) if concurrent else map(run, others)

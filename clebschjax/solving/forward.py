@@ -13,7 +13,8 @@ from clebschjax.layout.lanes import Lanes, Parameter
 from clebschjax.layout.xla import any_lane
 from clebschjax.methods.scheme import Sum
 from clebschjax.solving.problem import Block, Problem
-from clebschjax.solving.stepper import Parameters, Stepper, Tally, Walk
+from clebschjax.solving.stepper import Stepper
+from clebschjax.solving.walk import Parameters, Tally, Walk
 
 T = TypeVar("T")
 

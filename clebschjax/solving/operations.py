@@ -23,7 +23,7 @@ from clebschjax.solving.problem import Block, Problem
 from clebschjax.solving.progress import Bar
 from clebschjax.solving.reverse import Plan, Reversal, note_checkpoint
 from clebschjax.solving.status import Status
-from clebschjax.solving.stepper import Parameters
+from clebschjax.solving.walk import Parameters
 
 Inputs = Sequence[Parameter]
 Shapes = list[ShapeDtypeStruct]

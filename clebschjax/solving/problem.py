@@ -13,7 +13,8 @@ from clebschjax.layout import xla
 from clebschjax.layout.lanes import Lanes
 from clebschjax.methods.scheme import Scheme
 from clebschjax.methods.stages import StageSolver
-from clebschjax.solving.stepper import Parameters, Stepper
+from clebschjax.solving.stepper import Stepper
+from clebschjax.solving.walk import Parameters
 
 _LONGEST_SEGMENT, _SHORTEST_SEGMENT, _SEGMENT_OF_LONG_STEPS = 128, 8, 32
 # The unknowns that one member's tape may hold, and that a block may work on at a time.
@@ -100,7 +101,7 @@ class Problem:
 
         first, *others = map(stepper, schemes)
         if wide and first.solver.sweeps and not block.under_jvp:
-            first = first.sweeping_ahead(parameters)
+            first = first.sweeping_ahead(parameters, with_adjoint=block.derivatives > 0)
         return [first, *others]
 
     @property

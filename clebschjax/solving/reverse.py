@@ -19,7 +19,8 @@ from clebschjax.layout.lanes import Parameter, pull_back
 from clebschjax.layout.xla import any_lane
 from clebschjax.methods.scheme import Sum
 from clebschjax.solving.forward import Progress, Run
-from clebschjax.solving.stepper import Retreat, Stepper, Tape
+from clebschjax.solving.stepper import Stepper
+from clebschjax.solving.walk import Retreat, Tape
 
 
 class Plan(NamedTuple):

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from math import prod
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,96 +18,7 @@ from clebschjax.methods.predictor import History, guess
 from clebschjax.methods.scheme import Scheme, Step, Sum
 from clebschjax.methods.stages import Stages, StageSolver, adjoint
 from clebschjax.solving.status import Status
-
-
-class Parameters(NamedTuple):
-    """What a run depends on besides its initial state. Step n starts at t0 + n·dt."""
-
-    t0: Any
-    dt: Any
-    args: Sequence[Any]
-
-
-class Tally(NamedTuple):
-    """For each lane: the last step that it completed, how it ended, and the iterations it took."""
-
-    reached: Array
-    status: Array
-    sweeps: Array
-    newton_iterations: Array
-
-
-class Walk(NamedTuple):
-    """A block after step n. Lanes that did not reach n hold no meaningful y.
-
-    Attributes:
-        counts: The rows n and those of a `Tally`. As one array they cost a loop one copy, and as n
-            is among them, nothing in a step is independent of the rest: see `layout.xla`.
-    """
-
-    y: Sum
-    counts: Array
-    history: History
-
-    @property
-    def n(self) -> Array:
-        return self.counts[0, 0]
-
-    @property
-    def tally(self) -> Tally:
-        return Tally(*self.counts[1:])
-
-
-class Retreat(NamedTuple):
-    """The cotangents of y at step n and of the parameters.
-
-    Attributes:
-        counts: Two rows, as in a `Walk`: n, and how many adjoint solves have failed.
-    """
-
-    y: Array
-    parameters: list[Array]
-    counts: Array
-    history: History
-
-    @property
-    def n(self) -> Array:
-        return self.counts[0, 0]
-
-    @property
-    def converged(self) -> Array:
-        return self.counts[1] == 0
-
-
-class Tape(NamedTuple):
-    """The states and the unknowns of a walk after each step, from the step `first` on."""
-
-    first: Array
-    states: Array
-    unknowns: Array
-
-    @classmethod
-    def starting(cls, walk: Walk, steps: int) -> "Tape":
-        """A walk as it stands, and room for so many steps."""
-        rows = walk.y.value, walk.history.last
-        return cls(walk.n, *(jnp.broadcast_to(row, (1 + steps, *row.shape)) for row in rows))
-
-    def add(self, walk: Walk) -> "Tape":
-        write = partial(lax.dynamic_update_index_in_dim, index=self._index(walk.n), axis=0)
-        rows = write(self.states, walk.y.value), write(self.unknowns, walk.history.last)
-        return Tape(self.first, *rows)
-
-    def state(self, n: Array) -> Array:
-        return lax.dynamic_index_in_dim(self.states, self._index(n), keepdims=False)
-
-    def step_to(self, n: Array) -> tuple[Array, Array]:
-        """The unknowns of the step that ends at n, and the state that it starts from."""
-        unknowns = lax.dynamic_index_in_dim(self.unknowns, self._index(n), keepdims=False)
-        return unknowns, self.state(n - 1)
-
-    def _index(self, n: Array) -> Array:
-        return (n - self.first).astype(jnp.uint32)
-
+from clebschjax.solving.walk import Parameters, Retreat, Tally, Tape, Walk, stacked
 
 MaybeTape = TypeVar("MaybeTape", Tape, None)
 
@@ -134,31 +46,41 @@ class Stepper:
 
         y, status = self.lanes.map(enter)(mu, scale)
         reached = jnp.where(active & (status == Status.SUCCESS), n, n - 1)
-        counts = _rows(n, reached, status, 0, 0)
+        counts = stacked(n, reached, status, 0, 0)
         return Walk(y, counts, self._no_history(self.solver, n, scale.dtype))
 
     def begin_retreat(self, walk: Walk, parameters: list[Array], active: Array) -> Retreat:
         """Start back from the end of a walk, with these cotangents of the parameters."""
         y = jnp.zeros_like(walk.y.value)
         history = self._no_history(self.adjoint_solver, walk.n, y.dtype)
-        return Retreat(y, parameters, _rows(walk.n, ~active), history)
+        return Retreat(y, parameters, stacked(walk.n, ~active), history)
 
     def _no_history(self, solver: StageSolver, n: Array, dtype: np.dtype) -> History:
         # Sweeps that stay in registers are cheaper than reading the past from memory.
         remembers = not self.scheme.takes_long_steps and not solver.ahead
         return History.empty(n, (*self.scheme.shape, self.lanes.count), dtype, remembers)
 
-    def sweeping_ahead(self, parameters: Parameters) -> "Stepper":
+    def sweeping_ahead(self, parameters: Parameters, with_adjoint: bool) -> "Stepper":
         """The same stepper, with as many sweeps written out as are worth compiling."""
-        dtype, lanes = parameters.dt.array.dtype, self.lanes.count
-        scale = jax.ShapeDtypeStruct((lanes,), dtype)
-        unknowns = jax.ShapeDtypeStruct((*self.scheme.shape, lanes), dtype)
-        y = jax.ShapeDtypeStruct((self.scheme.state_size, lanes), dtype)
-        size = self.lanes.operations(self._equations.image, unknowns, y, parameters, scale, scale)
-        entries = self.scheme.shape[0] * self.scheme.shape[1] + self.scheme.state_size
-        # An adjoint sweep also reads its own unknowns and its source.
-        ahead = (xla.sweeps_ahead(size, k * entries, self.scheme.takes_long_steps) for k in (1, 2))
-        return Stepper(self.scheme, *(replace(self.solver, ahead=n) for n in ahead))
+        scheme, dtype = self.scheme, parameters.dt.array.dtype
+        scale, unknowns, y = (
+            jax.ShapeDtypeStruct((*shape, self.lanes.count), dtype)
+            for shape in [(), scheme.shape, (scheme.state_size,)]
+        )
+        point, entries = (unknowns, y, parameters, scale, scale), prod(scheme.shape) + len(y)
+
+        def ahead(operations: float, operands: int) -> StageSolver:
+            count = xla.sweeps_ahead(operations, operands, scheme.takes_long_steps)
+            return replace(self.solver, ahead=count)
+
+        forward = ahead(self.lanes.operations(self._equations.image, *point), entries)
+        if not (with_adjoint and forward.ahead):
+            return replace(self, solver=forward)
+        # An adjoint sweep reads twice as much. Most of its operations are shared with the next.
+        operations = self.lanes.operations(
+            self._adjoint_equations.image, unknowns, unknowns, *point
+        )
+        return Stepper(scheme, forward, ahead(operations / 3, 2 * entries))
 
     def advance(
         self, walk: Walk, stop: Array, scale: Array, parameters: Parameters, tape: MaybeTape
@@ -171,7 +93,7 @@ class Stepper:
 
         end = jnp.where(xla.any_lane(walk.tally.reached == walk.n), stop, walk.n)
         walk, tape = lax.while_loop(lambda state: state[0].n < end, step, (walk, tape))
-        return walk._replace(counts=_rows(stop, *walk.tally)), tape
+        return walk._replace(counts=stacked(stop, *walk.tally)), tape
 
     def retreat(
         self,
@@ -204,7 +126,7 @@ class Stepper:
             sound = self.scheme.is_sound(y.value)
             status = jnp.where(stages.converged, Status.SUCCESS, Status.NOT_CONVERGED)
             status = jnp.where(sound, status, Status.NOT_FINITE)
-            return y, _rows(
+            return y, stacked(
                 n + 1,
                 tally.reached + (stages.converged & sound),
                 jnp.where(tally.reached == n, status, tally.status),
@@ -242,12 +164,11 @@ class Stepper:
                 source(of_y, *point) + stages.unknowns,
             )
             pulled = pull_back(both, point, moving, (of_y, of_unknowns))
-            counts = _rows(counts[0] - 1, counts[1] + (active & ~stages.converged))
+            counts = stacked(counts[0] - 1, counts[1] + (active & ~stages.converged))
             return [jnp.where(active, x, 0) for x in pulled], counts
 
         known, forecast = self.lanes.map(source)(back.y, *point), back.history.forecast(back.n)
-        equations = adjoint(self._equations, self.scheme.backward_extrapolation)
-        stages = self.adjoint_solver.solve(equations, forecast, active, known, *point)
+        stages = self.adjoint_solver.solve(self._adjoint_equations, forecast, active, known, *point)
         (of_y, *of_parameters), counts = self.lanes.map(remainder)(
             back.y, stages, back.counts, active, *point
         )
@@ -259,12 +180,12 @@ class Stepper:
         image = partial(_at_step, self.scheme.sweep)
         return Equations(image, partial(guess, self.scheme.extrapolation), floor=lambda *_: 1)
 
+    @property
+    def _adjoint_equations(self) -> Equations:
+        return adjoint(self._equations, self.scheme.backward_extrapolation)
+
     def _increment(self, unknowns: Array, y: Array, *fixed: Any) -> Array:
         return _at_step(self.scheme.increment, unknowns, y, *fixed)
-
-
-def _rows(*counts: Any) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(x).astype(jnp.int32) for x in counts)))
 
 
 def _at_step(

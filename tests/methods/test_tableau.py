@@ -1,5 +1,6 @@
 from fractions import Fraction
 
+import jax
 import numpy as np
 import pytest
 
@@ -25,3 +26,10 @@ def test_the_rounded_coefficients_are_exactly_symplectic(stages, dtype):
     exact = np.array([[Fraction(float(x)) for x in row] for row in m])
     assert m.dtype == dtype
     assert (exact + exact.T == 1).all()
+
+
+@pytest.mark.parametrize("stages", range(1, 9))
+def test_mixing_by_parity_applies_the_same_coefficients(stages):
+    tableau = gauss_legendre(stages, np.dtype(float))
+    applied = jax.jit(tableau.mix_by_parity)(np.eye(stages))
+    assert np.abs(applied - tableau.coupling).max() < 3e-16
