@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from clebschjax.analysis._stretches import Course, Position, checked_course
 from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.methods.method import Method
-from clebschjax.solving.binding import jit_numbers
 from clebschjax.solving.solution import raise_if_failed
 from clebschjax.solving.solve import DEFAULT_METHOD
+from clebschjax.solving.static import jit_numbers
 from clebschjax.solving.status import Status
 
 MAX_DIM = 4096

@@ -15,9 +15,9 @@ from clebschjax.analysis._stretches import Course, Position, checked_course
 from clebschjax.geometry.system import LiePoissonSystem, StateFunction, require_state_function
 from clebschjax.methods.method import Method
 from clebschjax.solving import inputs
-from clebschjax.solving.binding import jit_numbers
 from clebschjax.solving.solution import raise_if_failed
 from clebschjax.solving.solve import DEFAULT_METHOD
+from clebschjax.solving.static import jit_numbers
 from clebschjax.solving.status import Status
 
 # The states that one stretch of the run may hold, and the most rounds of the search for a crossing.

@@ -9,7 +9,7 @@ import numpy as np
 
 from clebschjax.cli.settings import Settings
 from clebschjax.solving import storage
-from clebschjax.solving.inputs import require_memory
+from clebschjax.solving.memory import require_memory
 from clebschjax.solving.resume import resume
 from clebschjax.solving.sampling import count_saves
 from clebschjax.solving.solution import Solution

@@ -6,9 +6,9 @@ that a user's functions close over, so that they can be differentiated like `arg
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from numbers import Real
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,7 @@ from clebschjax.methods.canonical import GivenLift
 from clebschjax.methods.method import GaussMethod, Method
 from clebschjax.methods.scheme import Scheme
 from clebschjax.solving.problem import Problem
-
-T = TypeVar("T")
-_NUMBERS = Array, np.ndarray, np.number, float, complex
+from clebschjax.solving.static import NUMBERS, Constant
 
 
 @dataclass(frozen=True)
@@ -56,20 +54,21 @@ class _Traced(NamedTuple):
 def bind(setup: Setup, args: Any, args_axis: Any, members: int, dtype: np.dtype) -> Bound:
     """Check the user's functions on `args`, and find the problem, which is cached if it can be."""
     leaves, tree, axes = _flatten(args, args_axis, members)
+    key = tuple(map(Constant, vars(setup).values()))
 
     def attempt(traces_integers: bool) -> Bound:
-        slots: list[_Constant | _Traced] = []
+        slots: list[Constant | _Traced] = []
         arrays, shared = [], []
         for leaf, axis in zip(leaves, axes, strict=True):
-            if not isinstance(leaf, _NUMBERS) and not (traces_integers and type(leaf) is int):
-                slots.append(_Constant(leaf))
+            if not isinstance(leaf, NUMBERS) and not (traces_integers and type(leaf) is int):
+                slots.append(Constant(leaf))
                 continue
             array, key_impl = _as_array(leaf, dtype)
             arrays.append(array if axis is None else jnp.moveaxis(array, axis, 0))
             shared.append(axis is None)
             slots.append(_Traced(arrays[-1].shape[axis is not None :], array.dtype, key_impl))
         try:
-            problem, saved_tree = _problem(_Constant(setup), tree, tuple(slots), dtype)
+            problem, saved_tree = _problem(key, tree, tuple(slots), dtype)
         except _Closure as closure:
             problem, saved_tree, captured = closure.args
             arrays, shared = arrays + captured, shared + [True] * len(captured)
@@ -125,58 +124,15 @@ def _as_array(leaf: Any, dtype: np.dtype) -> tuple[Array, Any]:
     return jnp.asarray(leaf, jax.dtypes.canonicalize_dtype(kind)), None
 
 
-def jit_numbers(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` that traces the arrays and floats in its arguments, and holds the rest static."""
-
-    @partial(jax.jit, static_argnums=(0, 1))
-    def on_numbers(tree: Any, constants: tuple[_Constant | None, ...], numbers: list[Any]) -> T:
-        pairs = zip(constants, numbers, strict=True)
-        return function(
-            *jax.tree.unflatten(tree, [x if fixed is None else fixed.value for fixed, x in pairs])
-        )
-
-    def call(*arguments: Any) -> T:
-        leaves, tree = jax.tree.flatten(arguments)
-        numbers = [x if isinstance(x, _NUMBERS) else None for x in leaves]
-        constants = [None if isinstance(x, _NUMBERS) else _Constant(x) for x in leaves]
-        return on_numbers(tree, tuple(constants), numbers)
-
-    return call
-
-
-class _Constant:
-    """A value in a cache key. If it cannot be hashed, its functions are compared by identity."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        self._key = _key(value)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self._key == other._key
-
-
-def _key(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        if isinstance(value, Setup | LiePoissonSystem):
-            return tuple(map(_key, vars(value).values()))
-        return id(value)
-    return type(value), value
-
-
 class _Closure(Exception):
     """Carries a problem out of the cache, which must not keep the tracers that it refers to."""
 
 
 @lru_cache(maxsize=256)
 def _problem(
-    wrapped: _Constant, tree: Any, slots: tuple[_Constant | _Traced, ...], dtype: np.dtype
+    key: tuple[Constant, ...], tree: Any, slots: tuple[Constant | _Traced, ...], dtype: np.dtype
 ) -> tuple[Problem, Any]:
-    setup: Setup = wrapped.value
+    setup = Setup(*(part.value for part in key))
     system, method = setup.system, setup.method
     traced = [slot for slot in slots if isinstance(slot, _Traced)]
     mu = ShapeDtypeStruct((system.algebra.dim,), dtype)
@@ -217,11 +173,11 @@ def _problem(
     return problem, saved_tree
 
 
-def _leaves(slots: Sequence[_Constant | _Traced], arrays: Sequence[Array]) -> list[Any]:
+def _leaves(slots: Sequence[Constant | _Traced], arrays: Sequence[Array]) -> list[Any]:
     remaining = iter(arrays)
 
-    def leaf(slot: _Constant | _Traced) -> Any:
-        if isinstance(slot, _Constant):
+    def leaf(slot: Constant | _Traced) -> Any:
+        if isinstance(slot, Constant):
             return slot.value
         array = next(remaining)
         return (

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from clebschjax._arrays import ceil_div
 from clebschjax.solving import devices, inputs, sampling
 from clebschjax.solving.binding import Bound, Setup, bind
+from clebschjax.solving.memory import require_memory
 from clebschjax.solving.operations import Report, Simulation
 from clebschjax.solving.primitive import for_members
 from clebschjax.solving.problem import Problem
@@ -107,10 +108,10 @@ def map_members(function: Any, solution: Solution) -> Solution:
 def _require_memory(request: Request, problem: Problem, members: int, rows: int) -> None:
     used = jax.local_devices()[:1] if request.mesh is None else list(request.mesh.devices.flat)
     if request.ts is None:
-        inputs.require_memory(members * problem.row_bytes, rows, request.last - request.begin, used)
+        require_memory(members * problem.row_bytes, rows, request.last - request.begin, used)
     else:
         state_bytes = problem.state.size * problem.state.dtype.itemsize
-        inputs.require_memory(members * (problem.row_bytes + state_bytes), rows, None, used)
+        require_memory(members * (problem.row_bytes + state_bytes), rows, None, used)
 
 
 def _launch(
