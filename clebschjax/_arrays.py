@@ -78,6 +78,11 @@ def contract(x: Array, table: np.ndarray | Array) -> Array:
     return jnp.tensordot(x, table.astype(x.dtype), axes=1, precision="highest")
 
 
+def product(a: Array, b: Array) -> Array:
+    """The matrix product, at full precision on any device."""
+    return jnp.matmul(a, b, precision="highest")
+
+
 def _describe(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 60 else f"a value of type {type(value).__name__}"

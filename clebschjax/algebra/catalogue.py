@@ -1,9 +1,11 @@
 """The small algebras of mechanics, in their usual bases and with their Casimirs."""
 
+from dataclasses import dataclass
 from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from clebschjax.algebra.lie_algebra import LieAlgebra
 
@@ -23,6 +25,30 @@ def _translations(size: int, column: int) -> list[np.ndarray]:
     return _units(size, (0, column), (1, column), (2, column))
 
 
+@dataclass(frozen=True)
+class _Dot:
+    """The dot product of the parts of μ that start at two places. Unlike a lambda, it pickles."""
+
+    left: int
+    right: int
+    length: int = 3
+
+    def __call__(self, mu: Array) -> Array:
+        return jnp.sum(mu[self.left :][: self.length] * mu[self.right :][: self.length])
+
+
+def _lorentz_square(mu: Array) -> Array:
+    return mu[0] ** 2 + mu[1] ** 2 - mu[2] ** 2
+
+
+def _cross_square(mu: Array) -> Array:
+    return jnp.sum(jnp.cross(mu[3:6], mu[6:9]) ** 2)
+
+
+def _third(mu: Array) -> Array:
+    return mu[2]
+
+
 @cache
 def so3() -> LieAlgebra:
     """so(3): R³ with the cross product. Its Casimir is |μ|².
@@ -31,9 +57,7 @@ def so3() -> LieAlgebra:
         >>> float(cj.algebras.so3().casimirs["|mu|^2"](jnp.array([1.0, 2.0, 2.0])))
         9.0
     """
-    return LieAlgebra.from_matrices(
-        _rotations(3), name="so(3)", casimirs={"|mu|^2": lambda mu: jnp.sum(mu * mu)}
-    )
+    return LieAlgebra.from_matrices(_rotations(3), name="so(3)", casimirs={"|mu|^2": _Dot(0, 0)})
 
 
 @cache
@@ -46,7 +70,7 @@ def so21() -> LieAlgebra:
     return LieAlgebra.from_matrices(
         [*boosts, _rotations(3)[2]],
         name="so(2,1)",
-        casimirs={"mu1^2+mu2^2-mu3^2": lambda mu: mu[0] ** 2 + mu[1] ** 2 - mu[2] ** 2},
+        casimirs={"mu1^2+mu2^2-mu3^2": _lorentz_square},
     )
 
 
@@ -56,7 +80,7 @@ def se2() -> LieAlgebra:
     return LieAlgebra.from_matrices(
         [_rotations(3)[2], *_units(3, (0, 2), (1, 2))],
         name="se(2)",
-        casimirs={"|P|^2": lambda mu: mu[1] ** 2 + mu[2] ** 2},
+        casimirs={"|P|^2": _Dot(1, 1, length=2)},
     )
 
 
@@ -67,8 +91,8 @@ def se3() -> LieAlgebra:
         _rotations(4) + _translations(4, 3),
         name="se(3)",
         casimirs={
-            "|P|^2": lambda mu: jnp.sum(mu[3:] * mu[3:]),
-            "Pi.P": lambda mu: jnp.sum(mu[:3] * mu[3:]),
+            "|P|^2": _Dot(3, 3),
+            "Pi.P": _Dot(0, 3),
         },
     )
 
@@ -80,9 +104,9 @@ def se3_r3() -> LieAlgebra:
         _rotations(5) + _translations(5, 3) + _translations(5, 4),
         name="se(3)⋉R³",
         casimirs={
-            "|P|^2": lambda mu: jnp.sum(mu[3:6] * mu[3:6]),
-            "P.Gamma": lambda mu: jnp.sum(mu[3:6] * mu[6:]),
-            "|Gamma|^2": lambda mu: jnp.sum(mu[6:] * mu[6:]),
+            "|P|^2": _Dot(3, 3),
+            "P.Gamma": _Dot(3, 6),
+            "|Gamma|^2": _Dot(6, 6),
         },
     )
 
@@ -94,8 +118,8 @@ def se3_r4() -> LieAlgebra:
         _rotations(5) + _translations(5, 3) + _translations(5, 4) + _units(5, (3, 4)),
         name="se(3)⋉R⁴",
         casimirs={
-            "|Gamma|^2": lambda mu: jnp.sum(mu[6:9] * mu[6:9]),
-            "|PxGamma|^2": lambda mu: jnp.sum(jnp.cross(mu[3:6], mu[6:9]) ** 2),
+            "|Gamma|^2": _Dot(6, 6),
+            "|PxGamma|^2": _cross_square,
         },
     )
 
@@ -104,5 +128,5 @@ def se3_r4() -> LieAlgebra:
 def heisenberg() -> LieAlgebra:
     """The Heisenberg algebra, whose only bracket is [E₁, E₂] = E₃. Its Casimir is μ₃."""
     return LieAlgebra.from_matrices(
-        _units(3, (0, 1), (1, 2), (0, 2)), name="heisenberg", casimirs={"mu3": lambda mu: mu[2]}
+        _units(3, (0, 1), (1, 2), (0, 2)), name="heisenberg", casimirs={"mu3": _third}
     )

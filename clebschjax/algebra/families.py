@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import integer
+from clebschjax._arrays import integer, product
 from clebschjax.algebra.indexed_basis import Diagonals, Entries, IndexedBasis
 from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra
 from clebschjax.algebra.matrices import Commutator, DenseBasis, MatrixBasis
@@ -166,7 +166,7 @@ class _Traces:
         matrix = 1j * matrix if self.basis.is_complex else matrix
 
         def multiply(power: Array, _: None) -> tuple[Array, Array]:
-            return jnp.matmul(power, matrix, precision="highest"), jnp.trace(power).real
+            return product(power, matrix), jnp.trace(power).real
 
         degrees = np.array(self.degrees)
         return jax.lax.scan(multiply, matrix, length=int(degrees.max()))[1][degrees - 1]

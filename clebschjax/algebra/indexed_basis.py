@@ -91,10 +91,10 @@ class IndexedBasis(MatrixBasis):
         if self._diagonals:
             element, values = self._diagonals
             xi = jnp.concatenate([xi, contract(_gather(xi, element), values)])
-        return self._unflatten(_gather(xi, self._owners) * self._values.astype(xi.dtype))
+        return self.unflatten(_gather(xi, self._owners) * self._values.astype(xi.dtype))
 
     def pair(self, matrix: Array) -> Array:
-        entries = self._flatten(matrix)
+        entries = self.flatten(matrix)
         if self._diagonals:
             diagonal = contract(entries[self._diagonal], self._diagonals.values.T)
             entries = jnp.concatenate([entries, diagonal])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import constant_array, contract, require_finite
+from clebschjax._arrays import constant_array, contract, product, require_finite
 from clebschjax.algebra.classical import is_classical
 from clebschjax.algebra.numerics import fingerprint, rank, snap, tolerance_of
 from clebschjax.algebra.structure import Keyed
@@ -62,7 +62,7 @@ class MatrixBasis(Keyed, ABC):
     def coordinates(self, matrix: Array) -> Array:
         """The ξ with embed(ξ) = X, for X in the algebra."""
 
-    def _flatten(self, matrix: Any) -> Any:
+    def flatten(self, matrix: Any) -> Any:
         """The real entries of matrices along one axis, followed by the imaginary ones if any."""
         flat = matrix.reshape(*matrix.shape[:-2], self.size**2)
         if not self.is_complex:
@@ -70,7 +70,8 @@ class MatrixBasis(Keyed, ABC):
         numpy = np if isinstance(flat, np.ndarray) else jnp
         return numpy.concatenate([flat.real, flat.imag], axis=-1)
 
-    def _unflatten(self, entries: Array) -> Array:
+    def unflatten(self, entries: Array) -> Array:
+        """Undo `flatten` for one matrix."""
         parts = entries.reshape(-1, self.size, self.size)
         return jax.lax.complex(parts[0], parts[1]) if self.is_complex else parts[0]
 
@@ -85,7 +86,7 @@ class DenseBasis(MatrixBasis):
         self._basis = basis.astype(complex) if self.is_complex else basis.real.astype(float)
         self.dim, self.size, _ = basis.shape
         self._key = fingerprint(self._basis)
-        self._entries = self._flatten(self._basis)
+        self._entries = self.flatten(self._basis)
 
         # Matrices are compared at unit size, so that their scales decide nothing.
         self._scales = np.abs(self._entries).max(axis=1, keepdims=True)
@@ -104,16 +105,16 @@ class DenseBasis(MatrixBasis):
         return self._basis
 
     def embed(self, xi: Array) -> Array:
-        return self._unflatten(contract(xi, self._entries))
+        return self.unflatten(contract(xi, self._entries))
 
     def pair(self, matrix: Array) -> Array:
-        return contract(self._flatten(matrix), self._entries.T)
+        return contract(self.flatten(matrix), self._entries.T)
 
     def to_matrix(self, mu: Array) -> Array:
-        return self._unflatten(contract(mu, self._trace_dual))
+        return self.unflatten(contract(mu, self._trace_dual))
 
     def coordinates(self, matrix: Array) -> Array:
-        return contract(self._flatten(matrix), self._dual.T)
+        return contract(self.flatten(matrix), self._dual.T)
 
     def constants(self) -> np.ndarray:
         """The structure constants, with what is only rounding error removed."""
@@ -121,12 +122,12 @@ class DenseBasis(MatrixBasis):
         reach = np.abs(self._dual).max(axis=1)
         for i, matrix in enumerate(basis):
             noise = _ROUNDING * self._scales[i] * self._scales * reach
-            c[i] = snap(self._flatten(matrix @ basis - basis @ matrix) @ self._dual.T, noise)
+            c[i] = snap(self.flatten(matrix @ basis - basis @ matrix) @ self._dual.T, noise)
         return (c - c.swapaxes(0, 1)) / 2
 
     @cached_property
     def _trace_dual(self) -> np.ndarray:
-        adjoints = self._flatten(self._orthonormal().conj().swapaxes(1, 2))
+        adjoints = self.flatten(self._orthonormal().conj().swapaxes(1, 2))
         invertible = self.isospectral or rank(self._frame @ adjoints.T, self._tolerance) == self.dim
         return self._dual_within(adjoints) if invertible else self._dual
 
@@ -152,7 +153,7 @@ class DenseBasis(MatrixBasis):
         unit = self._basis / self._scales[:, :, None]
 
         def excess(matrix: np.ndarray) -> np.ndarray:
-            commutators = self._flatten(matrix @ unit - unit @ matrix)
+            commutators = self.flatten(matrix @ unit - unit @ matrix)
             return np.abs(commutators - commutators @ self._frame.T @ self._frame).max(axis=1)
 
         # A random combination exposes every matrix whose commutators leave the span.
@@ -185,7 +186,7 @@ def _checked_matrices(value: Any) -> np.ndarray:
 
 def commutator(a: Array, b: Array) -> Array:
     """AB − BA."""
-    return jnp.matmul(a, b, precision="highest") - jnp.matmul(b, a, precision="highest")
+    return product(a, b) - product(b, a)
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,16 @@
 """The `reproduce` command."""
 
 from argparse import Namespace
-from importlib.util import find_spec
 
 from clebschjax.cli.exit_codes import ExitCode
 from clebschjax.cli.experiments import Experiment, run_experiment
+from clebschjax.plotting._axes import require_matplotlib
 from clebschjax.systems import ControlledTop, Kida
 
 
 def command(flags: Namespace) -> ExitCode:
     """Run the paper's experiments, print their errors, and write its figures."""
-    if find_spec("matplotlib") is None:
-        raise ImportError(
-            'The figures need matplotlib. Install the plot extra: pip install "clebschjax[plot]".'
-        )
+    require_matplotlib()
     from clebschjax.cli import figures
 
     flags.out.mkdir(parents=True, exist_ok=True)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import contract
+from clebschjax._arrays import contract, product
 from clebschjax.algebra.balance import balance
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.geometry.lift import commuting_matrices
@@ -111,7 +111,7 @@ def _orthogonalized(rows: Array) -> tuple[list[Array], Array]:
 
 def _least_norm(matrix: Array, spanning: Array, rhs: Array) -> Array:
     """The least x with x·matrix = rhs. `spanning` is the matrix, with rows added to full rank."""
-    factors = _factorized(jnp.matmul(spanning.T, spanning, precision="highest"))
+    factors = _factorized(product(spanning.T, spanning))
     x = contract(_solved(factors, rhs), matrix.T)
     return x + contract(_solved(factors, rhs - contract(x, matrix)), matrix.T)
 

@@ -14,9 +14,9 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from clebschjax._arrays import contract
+from clebschjax._arrays import contract, product
 from clebschjax.algebra.balance import balance
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.algebra.matrices import MatrixBasis
@@ -141,31 +141,23 @@ class MatrixPairs(Realization):
         self.work = 3 * planes**2 * basis.size**3 + 2 * self.size * min(basis.dim, 4)
 
     def lift(self, mu: Array) -> tuple[Array, Array]:
-        identity = jnp.eye(self._basis.size, dtype=mu.dtype)
-        return self._vector(identity), self._vector(self._basis.to_matrix(mu))
+        basis = self._basis
+        identity = jnp.eye(basis.size, dtype=mu.dtype)
+        return basis.flatten(identity), basis.flatten(basis.to_matrix(mu))
 
     def momentum(self, q: Array, p: Array) -> Array:
-        return self._basis.pair(_product(self._matrix(p), self._matrix(q).conj().T))
+        basis = self._basis
+        return basis.pair(product(basis.unflatten(p), basis.unflatten(q).conj().T))
 
     def momentum_at_rest(self, p: Array) -> Array:
-        return self._basis.pair(self._matrix(p))
+        return self._basis.pair(self._basis.unflatten(p))
 
     def act(self, x: Array, q: Array, p: Array) -> tuple[Array, Array]:
-        generator = self._basis.embed(x)
-        dq = _product(generator, self._matrix(q))
-        dp = -_product(generator.conj().T, self._matrix(p))
-        return self._vector(dq), self._vector(dp)
-
-    def _matrix(self, vector: Array) -> Array:
-        planes = vector.reshape(-1, self._basis.size, self._basis.size)
-        return lax.complex(planes[0], planes[1]) if self._basis.is_complex else planes[0]
-
-    def _vector(self, matrix: Array) -> Array:
-        return (jnp.stack([matrix.real, matrix.imag]) if self._basis.is_complex else matrix).ravel()
-
-
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
+        basis = self._basis
+        generator = basis.embed(x)
+        dq = product(generator, basis.unflatten(q))
+        dp = -product(generator.conj().T, basis.unflatten(p))
+        return basis.flatten(dq), basis.flatten(dp)
 
 
 class _Repeated(Realization):

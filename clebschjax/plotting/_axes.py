@@ -6,16 +6,23 @@ from typing import Any
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
+def require_matplotlib() -> None:
+    """Raise an ImportError that names the remedy, unless matplotlib can be imported."""
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which the plot extra brings. Run: pip install matplotlib"
+        ) from error
+
+
 def axes(ax: Any, projection: str | None = None) -> Any:
     """Return `ax`, or if it is None the axes of a new figure."""
     if ax is not None:
         return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            'Plots need matplotlib. Install the plot extra: pip install "clebschjax[plot]".'
-        ) from error
+    require_matplotlib()
+    from matplotlib import pyplot
+
     return pyplot.figure(layout="constrained").add_subplot(projection=projection)
 
 

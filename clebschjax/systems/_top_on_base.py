@@ -19,6 +19,10 @@ from clebschjax._arrays import real_array
 from clebschjax.systems._checks import is_traced, positive
 from clebschjax.systems.model import Model
 
+# The paper's top and base.
+TOP_MASS, BASE_MASS, LENGTH, GRAVITY = 0.7, 0.44, 0.215, 9.8
+TRANSVERSE_INERTIA, AXIAL_INERTIA = 0.2, 0.24
+
 _OMEGA = (0.1, 0.2, 0.1)
 _TILT, _AZIMUTH = np.pi / 20, np.pi / 3
 

@@ -10,6 +10,12 @@ from jax.typing import ArrayLike
 from clebschjax import algebras
 from clebschjax.systems._checks import finite, is_traced
 from clebschjax.systems._top_on_base import (
+    AXIAL_INERTIA,
+    BASE_MASS,
+    GRAVITY,
+    LENGTH,
+    TOP_MASS,
+    TRANSVERSE_INERTIA,
     TopOnBase,
     checked_body,
     critical_mass,
@@ -43,12 +49,12 @@ class ControlledTop(TopOnBase):
         self,
         *,
         rho: ArrayLike | None = None,
-        top_mass: ArrayLike = 0.7,
-        base_mass: ArrayLike = 0.44,
-        transverse_inertia: ArrayLike = 0.2,
-        axial_inertia: ArrayLike = 0.24,
-        length: ArrayLike = 0.215,
-        gravity: ArrayLike = 9.8,
+        top_mass: ArrayLike = TOP_MASS,
+        base_mass: ArrayLike = BASE_MASS,
+        transverse_inertia: ArrayLike = TRANSVERSE_INERTIA,
+        axial_inertia: ArrayLike = AXIAL_INERTIA,
+        length: ArrayLike = LENGTH,
+        gravity: ArrayLike = GRAVITY,
     ) -> None:
         body = checked_body(
             top_mass=top_mass,
