@@ -181,7 +181,7 @@ def test_a_run_killed_and_then_interrupted_ends_where_an_unbroken_one_does(
 
 def test_reproduce_names_the_extra_that_it_needs(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    assert_refused(capsys, "reproduce", "clebschjax[plot]")
+    assert_refused(capsys, "reproduce", "pip install matplotlib")
 
 
 def test_reproduce_matches_independent_errors_and_draws_the_figures(capsys, monkeypatch, tmp_path):

@@ -105,4 +105,4 @@ def test_without_matplotlib_the_package_imports_and_a_plot_names_the_extra():
         "from clebschjax.plotting import _axes; _axes.axes(None)"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "clebschjax[plot]" in result.stderr.splitlines()[-1]
+    assert "pip install matplotlib" in result.stderr.splitlines()[-1]

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 from jax.core import Tracer
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding
 
 from clebschjax.solving.blocks import count_members, padded
+from clebschjax.solving.mesh_types import members_spec, replicated, resharded
 
 
 def chosen_mesh(mesh: Any) -> Mesh | None:
@@ -33,26 +34,29 @@ def placed(mesh: Mesh, arrays: Sequence[Any], shared: Sequence[bool]) -> list[An
     def place(x: Any, same: bool) -> Any:
         if isinstance(x, Tracer) or not getattr(x, "committed", False):
             return x
-        return jax.device_put(x, NamedSharding(mesh, _spec(same or len(x) % mesh.size > 0)))
+        spec = members_spec(mesh.axis_names, split=not same and len(x) % mesh.size == 0)
+        return jax.device_put(x, NamedSharding(mesh, spec))
 
     return list(map(place, arrays, shared))
 
 
 def on_mesh(
-    function: Callable[..., list[Array]], mesh: Mesh, shared: Sequence[bool], *arrays: Array
+    function: Callable[..., list[Array]],
+    mesh: Mesh | AbstractMesh,
+    shared: Sequence[bool],
+    *arrays: Array,
 ) -> list[Array]:
     """Call a function on an equal share of the members for each device."""
     members = count_members(arrays, shared)
     mapped = jax.shard_map(
         function,
         mesh=mesh,
-        in_specs=tuple(map(_spec, shared)),
-        out_specs=_spec(False),
+        in_specs=tuple(members_spec(mesh.axis_names, not same) for same in shared),
+        out_specs=members_spec(mesh.axis_names, True),
         check_vma=False,
     )
-    inputs = (x if same else padded(x, mesh.size) for x, same in zip(arrays, shared, strict=True))
-    return [x[:members] for x in mapped(*inputs)]
-
-
-def _spec(shared: bool) -> PartitionSpec:
-    return PartitionSpec() if shared else PartitionSpec("members")
+    inputs = (
+        resharded(x if same else padded(x, mesh.size), mesh, split=not same)
+        for x, same in zip(arrays, shared, strict=True)
+    )
+    return [replicated(x)[:members] if members % mesh.size else x for x in mapped(*inputs)]

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
-from jax.sharding import Mesh
+from jax.sharding import AbstractMesh, Mesh
 
 from clebschjax._arrays import ceil_div
 from clebschjax.solving import devices, inputs, sampling
 from clebschjax.solving.binding import Bound, Setup, bind
 from clebschjax.solving.memory import require_memory
+from clebschjax.solving.mesh_types import replicated, typed_mesh
 from clebschjax.solving.operations import Report, Simulation
 from clebschjax.solving.primitive import for_members
 from clebschjax.solving.problem import Problem
@@ -133,6 +134,8 @@ def _launch(
     operation = Simulation(bound.problem, len(schedule) - 2, plan, bar)
     if request.mesh is None:
         outputs = for_members(operation, schedule, arrays, shared)
+    elif (typed := typed_mesh(arrays)) is not None:
+        outputs = _sharded(operation, shared, typed)(schedule, *arrays)
     else:
         placed = devices.placed(request.mesh, [schedule, *arrays], (True, *shared))
         outputs = _sharded(operation, shared, request.mesh)(*placed)
@@ -144,7 +147,7 @@ def _launch(
 
 
 @lru_cache(maxsize=64)
-def _sharded(operation: Simulation, shared: tuple[bool, ...], mesh: Mesh) -> Any:
+def _sharded(operation: Simulation, shared: tuple[bool, ...], mesh: Mesh | AbstractMesh) -> Any:
     def on_device(schedule: Array, *arrays: Array) -> list[Array]:
         return for_members(operation, schedule, arrays, shared)
 
@@ -158,12 +161,12 @@ def _at_times(
     r, members = request, len(start[0])
     grid = sampling.off_grid(ts, r.t0, r.dt, r.begin, r.last)
     plain = bind(replace(r.setup, save_fn=None), r.args, r.args_axis, members, ts.dtype)
-    (states,), report = _launch(r, plain, grid.steps, start)
+    (states,), report = jax.tree.map(replicated, _launch(r, plain, grid.steps, start))
 
     states = states[:, grid.rows].reshape(members * len(ts), -1)
     times = [jnp.tile(x, members) for x in (grid.starts, grid.remainders)]
     arrays = [
-        x if shared else jnp.repeat(x, len(ts), axis=0)
+        x if shared else jnp.repeat(replicated(x), len(ts), axis=0)
         for x, shared in zip(bound.arrays, bound.shared, strict=True)
     ]
     saved, partial_steps = _launch(
@@ -172,7 +175,8 @@ def _at_times(
         np.ones(1, np.int32),
         [states, jnp.zeros_like(states), *times],
     )
-    statuses = partial_steps.status.reshape(members, -1)
+    *saved, statuses = map(replicated, [*saved, partial_steps.status])
+    statuses = statuses.reshape(members, -1)
     stumbled = (report.status == Status.SUCCESS) & statuses.any(axis=1)
     earliest = jnp.where(statuses == Status.SUCCESS, r.last, grid.steps[grid.rows]).min(axis=1)
     report = report._replace(

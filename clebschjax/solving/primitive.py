@@ -12,12 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
-from jax.core import ShapedArray
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from clebschjax.layout import xla
-from clebschjax.solving import blocks
+from clebschjax.solving import blocks, mesh_types
 from clebschjax.solving.operations import Adjoint, Operation, Tangent
 
 _members_p = Primitive("clebschjax_members")
@@ -37,7 +37,10 @@ def for_members(
         inputs: The operation's inputs, with the members along the first axis unless shared.
         shared: For each input, whether all members share it.
     """
-    return _members_p.bind(schedule, *inputs, operation=operation, shared=tuple(shared))
+    arrays = [schedule, *inputs]
+    if any(isinstance(x, Tracer) for x in arrays):
+        arrays = mesh_types.alike(arrays)
+    return _members_p.bind(*arrays, operation=operation, shared=tuple(shared))
 
 
 def _member_shapes(operation: Operation, inputs: Sequence[Any], shared: Flags) -> Any:
@@ -53,7 +56,7 @@ def _aval(x: Any) -> Any:
 def _abstract(_: Any, *inputs: ShapedArray, operation: Operation, shared: Flags) -> list[Any]:
     values, notes = _member_shapes(operation, inputs, shared)
     members = blocks.count_members(inputs, shared)
-    return [ShapedArray((members, *x.shape), x.dtype) for x in [*values, *notes]]
+    return [mesh_types.typed_like(inputs, (members, *x.shape), x.dtype) for x in [*values, *notes]]
 
 
 @_members_p.def_impl
@@ -120,12 +123,13 @@ def _transpose(
 def _batch(
     arrays: Sequence[Array], axes: Sequence[int | None], *, operation: Operation, shared: Flags
 ) -> tuple[list[Array], list[int]]:
-    size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    model = next(jnp.moveaxis(x, a, 0) for x, a in zip(arrays, axes, strict=True) if a is not None)
+    size, arrays = len(model), list(map(mesh_types.replicated, arrays))
     fronted = [batching.bdim_at_front(x, axis, size) for x, axis in zip(arrays, axes, strict=True)]
     if axes[0] is not None:
         # The lanes of a block step together, so runs with different schedules take turns.
         outputs = lax.map(lambda x: for_members(operation, x[0], x[1:], shared), fronted)
-        return outputs, [0] * len(outputs)
+        return [mesh_types.split_like(x, model) for x in outputs], [0] * len(outputs)
 
     members = blocks.count_members(
         [ShapeDtypeStruct(x.shape[1:], x.dtype) for x in fronted[1:]], shared
@@ -138,12 +142,19 @@ def _batch(
         else:
             inputs.append(x.reshape(size * members, *x.shape[2:]))
     outputs = for_members(operation, arrays[0], inputs, still_shared)
-    return [x.reshape(size, members, *x.shape[1:]) for x in outputs], [0] * len(outputs)
+    outputs = [x.reshape(size, members, *x.shape[1:]) for x in outputs]
+    return [mesh_types.split_like(x, model) for x in outputs], [0] * len(outputs)
+
+
+def _lower(cpu: bool, context: Any, *arrays: Any, **params: Any) -> Any:
+    """The loops are traced on plain types. Where the arrays lie on a mesh is settled by now."""
+    plain = [ShapedArray(x.shape, x.dtype) for x in context.avals_in]
+    lowering = mlir.lower_fun(partial(blocks.in_blocks, cpu=cpu))
+    return lowering(context.replace(avals_in=plain), *arrays, **params)
 
 
 ad.primitive_jvps[_members_p] = _jvp
 ad.primitive_transposes[_members_p] = _transpose
 batching.primitive_batchers[_members_p] = _batch
-for _platform in (None, "cpu"):
-    _lowering = mlir.lower_fun(partial(blocks.in_blocks, cpu=_platform == "cpu"))
-    mlir.register_lowering(_members_p, _lowering, platform=_platform)
+mlir.register_lowering(_members_p, partial(_lower, False))
+mlir.register_lowering(_members_p, partial(_lower, True), platform="cpu")

@@ -40,7 +40,9 @@ class Model(LiePoissonSystem, abc.ABC):
         sizes: Mapping[str, int] = MappingProxyType({}),
     ) -> None:
         """Bind `energy(mu, **parameters)` to checked values. `sizes` fix the algebra."""
-        hamiltonian = _Hamiltonian(type(self).__name__, algebra.dim, energy, parameters, sizes)
+        hamiltonian = _Hamiltonian(
+            type(self).__name__, algebra.dim, energy, dict(parameters), dict(sizes)
+        )
         super().__init__(algebra, hamiltonian, sign)
 
     @property

@@ -168,13 +168,18 @@ def _stream(mu: jax.Array) -> jax.Array:
     return basis.coordinates(jax.lax.complex(stream, stream))
 
 
-@jax.custom_jvp
 def _energy(mu: jax.Array) -> jax.Array:
+    """A plain function, which unlike one with a derivative rule can be pickled."""
+    return _quadratic_form(mu)
+
+
+@jax.custom_jvp
+def _quadratic_form(mu: jax.Array) -> jax.Array:
     return jnp.sum(mu * _stream(mu)) / 2
 
 
-@_energy.defjvp
-def _energy_jvp(
+@_quadratic_form.defjvp
+def _quadratic_form_jvp(
     primals: tuple[jax.Array], tangents: tuple[jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     """Use the symmetry of Δ, without which the gradient would take a second, transposed solve."""

@@ -41,6 +41,19 @@ def test_unrolled_gradients_and_their_derivatives_equal_those_of_vmap(energy):
     assert_close(unrolled, plain, 1e-13)
 
 
+def test_a_function_too_long_for_one_loop_body_runs_in_parts():
+    def function(x):
+        for _ in range(60):
+            x = jnp.sin(MATRIX @ x / 4) + x[::-1] / 2
+        return x, x[0] > 0
+
+    x = RNG.normal(size=(6, 8))
+    assert Lanes(8, True).operations(function, x) > 3 * xla.LONGEST_BODY
+    unrolled, plain = (jax.jit(Lanes(8, flag).map(function))(x) for flag in (True, False))
+    assert_close(unrolled[0], plain[0], 1e-12)
+    assert np.array_equal(unrolled[1], plain[1])
+
+
 def test_only_the_nonzero_structure_constants_cost_anything():
     algebra, x = cj.algebras.se3_r3(), jnp.ones((9, 8))
     products = np.count_nonzero(algebra.structure_constants)

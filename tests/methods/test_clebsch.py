@@ -125,12 +125,13 @@ def test_zero_stays_zero():
     assert not final(BODY, [0, 0, 0], 0.1, 200).any()
 
 
-def test_newton_takes_over_where_sweeps_diverge():
+@pytest.mark.parametrize("method", [cj.Auto(), cj.Clebsch(stage_solver="newton")])
+def test_newton_takes_over_where_sweeps_diverge(method):
     speed = np.linalg.norm(BODY.example_state / BODY.parameters["inertia"])
-    sol = cj.solve(BODY, BODY.example_state, 5 / speed, 200)
+    sol = cj.solve(BODY, BODY.example_state, 5 / speed, 200, method=method)
     assert sol.stats["newton_iterations"] > 0
     assert np.abs(np.sum(sol.mu**2, axis=1) - 1).max() < 1e-13
-    assert_close(final(BODY, sol.mu[3], -5 / speed, 3), BODY.example_state, 1e-12)
+    assert_close(final(BODY, sol.mu[3], -5 / speed, 3, method=method), BODY.example_state, 1e-12)
 
 
 @pytest.mark.parametrize("dt", [0.1, 3.0])

@@ -132,7 +132,8 @@ def test_times_off_the_grid():
     assert_close(jax.grad(state)(x), central_differences(value(state), x), 1e-8)
 
 
-def test_masked_failures_leave_the_gradient_of_the_others():
+@pytest.mark.parametrize("saving", [{"save_every": 10}, {"ts": [0.52, 6.98, 7.04, 7.3]}])
+def test_masked_failures_leave_the_gradient_of_the_others(saving):
     def energy(t, mu, args):
         return mu**2 @ args[0] * jnp.sqrt(args[1] - t)
 
@@ -140,7 +141,7 @@ def test_masked_failures_leave_the_gradient_of_the_others():
 
     def masked(weights, mus, ends, keep):
         options = {"args": (weights, ends), "args_axis": (None, 0), "throw": False}
-        sols = cj.solve_ensemble(system, mus, 0.05, 150, save_every=10, **options)
+        sols = cj.solve_ensemble(system, mus, 0.05, 150, **saving, **options)
         return jnp.where(sols.success & keep, jnp.sum(sols.mu[..., 0], axis=1) ** 2, 0).sum()
 
     gradient = jax.grad(masked, (0, 1))

@@ -50,6 +50,39 @@ assert np.abs(loss(inertia, sharded, mesh)[1] - loss(inertia, mus, None)[1][:6])
     assert_succeeds(start_python(code))
 
 
+@pytest.mark.parametrize("axis_type", ["Explicit", pytest.param("Auto", marks=pytest.mark.slow)])
+def test_runs_fit_into_a_users_own_sharding(axis_type):
+    code = f"""
+import jax, numpy as np, clebschjax as cj
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+body = cj.systems.RigidBody()
+mus, inertia = body.sample(8), np.array([2.0, 1.0, 0.7])
+
+def run(solve, mu, inertia, **options):
+    return solve(body, mu, 0.1, 20, args={{"inertia": inertia}}, method=cj.RK4(), **options).mu
+
+ensemble = lambda mus, inertia: run(cj.solve_ensemble, mus, inertia)
+sampled = lambda mus, inertia: run(cj.solve_ensemble, mus, inertia, ts=[0.33, 2.0])
+mapped = jax.vmap(lambda mu, inertia: run(cj.solve, mu, inertia), (0, None))
+
+def gradient(function, mus):
+    loss = lambda *inputs: (function(*inputs)[:, -1, 0] ** 3).sum()
+    return np.hstack([np.ravel(x) for x in jax.jit(jax.grad(loss, (0, 1)))(mus, inertia)])
+
+expected = gradient(mapped, mus)
+mesh = jax.make_mesh((2,), ("x",), axis_types=(jax.sharding.AxisType.{axis_type},))
+sharded = jax.device_put(mus, jax.NamedSharding(mesh, jax.P("x")))
+manual = jax.shard_map(ensemble, mesh=mesh, in_specs=(jax.P("x"), jax.P()), out_specs=jax.P("x"))
+for function in ensemble, mapped, manual:
+    assert np.abs(gradient(function, sharded) - expected).max() < 1e-13
+with jax.set_mesh(mesh):
+    assert np.abs(gradient(sampled, sharded) - expected).max() < 1e-13
+    assert ensemble(mus[:7], inertia).shape == (7, 21, 3)
+"""
+    assert_succeeds(start_python(code))
+
+
 def test_two_processes_on_loopback():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

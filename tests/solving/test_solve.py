@@ -88,6 +88,21 @@ def test_a_large_ensemble_equals_its_members():
         assert_close(sols.mu[member], cj.solve(BODY, mus[member], 0.1, 150, save_every=70).mu, 1e-9)
 
 
+def test_a_member_that_has_stopped_counts_no_more_sweeps():
+    mus = BODY.sample(517)
+    mus[5] = 1e200
+    sols = cj.solve_ensemble(BODY, mus, 0.1, 150, save_every=70, throw=False)
+    assert np.flatnonzero(~sols.success).tolist() == [5]
+    assert sols.stats["sweeps"][5] < 150 < sols.stats["sweeps"][6]
+
+
+def test_an_ensemble_takes_long_steps_of_a_high_order():
+    mus = np.tile(BODY.example_state, (80, 1))
+    sols = cj.solve_ensemble(BODY, mus, 0.5, 2000, save_every=100, method=cj.Auto(order=10))
+    assert_close(sols.mu[-1], exact_body(sols.ts), 1e-9)
+    assert np.abs(np.sum(sols.mu**2, axis=-1) - 1).max() < 1e-13
+
+
 def test_jit_and_vmap_of_solve():
     mus, dts = BODY.sample(3), np.array([0.1, -0.2, 0.0])
     sols = jax.jit(jax.vmap(lambda mu, dt: cj.solve(BODY, mu, dt, 20)))(mus, dts)

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,14 @@ def test_examples_and_samples_fit_the_algebra(make):
     assert ((distances > 0) & (distances < 0.1)).all()
     np.testing.assert_array_equal(sample, model.sample(5, seed=1))
     assert not np.array_equal(sample, model.sample(5, seed=2))
+
+
+@every_model
+def test_a_model_pickles(make):
+    model = make()
+    copy = pickle.loads(pickle.dumps(model))
+    assert copy == model
+    assert copy.energy(0.0, model.example_state) == model.energy(0.0, model.example_state)
 
 
 @every_model
