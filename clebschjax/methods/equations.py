@@ -19,11 +19,13 @@ class Equations:
         image: The right-hand side.
         guess: Turns a forecast into a first K.
         floor: A function of the operands. Errors are measured against it, plus |K|.
+        noisy: Whether sweeps may end short of round-off, if `image` seems to be no more precise.
     """
 
     image: Callable[..., Array]
     guess: Callable[[Forecast], Array]
     floor: Callable[..., Any]
+    noisy: bool = True
 
     def rounding(self, unknowns: Array, operands: Any) -> Array:
         """The error in K, summed over its entries, that amounts to one rounding."""

@@ -129,7 +129,7 @@ class _Step:
             return self.equations.floor(*operands)
 
         needed, unknowns = defect > self.rounding / 2, self.point[1]
-        linear = Equations(tangent, partial(guess, None), floor)
+        linear = Equations(tangent, partial(guess, None), floor, noisy=False)
         start = Forecast(unknowns + self.residual, None)
         root, found, _ = sweep(self.lanes, linear, start, needed, self.point, ahead=0)
         stalled, swept = needed & ~found, (root - unknowns, jnp.zeros_like(defect))

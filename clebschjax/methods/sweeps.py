@@ -47,7 +47,7 @@ def sweep(
         # Cancellation in F can leave noise. A change that has not halved may be that if it is under
         # 90 roundings of float64, and one that has not shrunk at all if it is under 8192.
         noise = float(jnp.finfo(new.dtype).eps) ** -0.25
-        allowed = jnp.where(change < last, noise**0.5, noise)
+        allowed = jnp.where(change < last, noise**0.5, noise) if equations.noisy else _CONVERGED
         converged = change < jnp.where(2 * change < last, _CONVERGED, allowed) * rounding
         hopeful = (change < jnp.where(count < _GRACE, jnp.inf, last)) & (count < _MAX_SWEEPS)
         return jnp.where(converged, 0, jnp.where(hopeful, change, -1))

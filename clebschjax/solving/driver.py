@@ -14,6 +14,7 @@ from jax.sharding import AbstractMesh, Mesh
 from clebschjax._arrays import ceil_div
 from clebschjax.solving import devices, inputs, sampling
 from clebschjax.solving.binding import Bound, Setup, bind
+from clebschjax.solving.masking import excused
 from clebschjax.solving.memory import require_memory
 from clebschjax.solving.mesh_types import replicated, typed_mesh
 from clebschjax.solving.operations import Report, Simulation
@@ -72,7 +73,7 @@ def simulate(request: Request, states: Array, errors: Array | None = None) -> So
 
     segment = bound.problem.segment
     anchor_step = max(r.first, (r.last - 1) // segment * segment)
-    values = bound.saved_tree.unflatten(saved)
+    values = bound.saved_tree.unflatten([excused(x, report.status) for x in saved])
     stats = {
         "steps": jnp.maximum(report.reached, 0),
         "sweeps": report.sweeps,

@@ -163,8 +163,8 @@ class Simulation(Operation):
             *report, checkpoints = map(context.spread, notes)
         reached, failed = report[0], report[1] != Status.SUCCESS
 
-        # A loss that masks a failed member with `where` still hands it NaN, as zero times NaN.
-        rows = [jnp.where(failed & jnp.isnan(x), 0, x) for x in map(context.spread, cotangents)]
+        # A failed member that the loss leaves out is not run back, lest it turn a zero into NaN.
+        rows = list(map(context.spread, cotangents))
         ignored = failed & (sum(jnp.abs(x).reshape(-1, len(failed)).sum(0) for x in rows) == 0)
         reached = jnp.where(ignored, context.schedule.first - 1, reached)
 

@@ -98,9 +98,14 @@ def test_a_member_that_has_stopped_counts_no_more_sweeps():
 
 def test_an_ensemble_takes_long_steps_of_a_high_order():
     mus = np.tile(BODY.example_state, (80, 1))
-    sols = cj.solve_ensemble(BODY, mus, 0.5, 2000, save_every=100, method=cj.Auto(order=10))
-    assert_close(sols.mu[-1], exact_body(sols.ts), 1e-9)
-    assert np.abs(np.sum(sols.mu**2, axis=-1) - 1).max() < 1e-13
+
+    def error_after(steps):
+        options = {"save_every": steps // 20, "method": cj.Auto(order=10)}
+        sols = cj.solve_ensemble(BODY, mus, 1000 / steps, steps, **options)
+        assert np.abs(np.sum(sols.mu**2, axis=-1) - 1).max() < 1e-13
+        return np.abs(sols.mu - exact_body(sols.ts)).max()
+
+    assert abs(fitted_order(error_after, [2000, 3000, 4000]) - 10) < 0.5
 
 
 def test_jit_and_vmap_of_solve():
