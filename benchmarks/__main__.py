@@ -28,14 +28,18 @@ def main() -> None:
     parser.add_argument(
         "--out",
         type=Path,
-        default=Path(__file__).parent / "results",
         metavar="DIR",
-        help="the folder for results.json and the plots (default: benchmarks/results)",
+        help="the folder for results.json and the plots (default: benchmarks/results for a whole "
+        "run, and build/benchmarks with --quick or --only)",
     )
     flags = parser.parse_args()
 
-    flags.out.mkdir(parents=True, exist_ok=True)
-    report = Report(QUICK if flags.quick else FULL, flags.out)
+    whole = not flags.quick and flags.only is None
+    out = flags.out or Path(__file__).parents[1] / (
+        "benchmarks/results" if whole else "build/benchmarks"
+    )
+    out.mkdir(parents=True, exist_ok=True)
+    report = Report(QUICK if flags.quick else FULL, out)
     if flags.quick:
         # Nearly all of a quick run is compilation. The variable reaches the processes it starts.
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"

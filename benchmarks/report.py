@@ -2,13 +2,17 @@
 
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from benchmarks import machine
 from benchmarks.sizes import Sizes
+from benchmarks.timing import Times, nanoseconds, ratio
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,15 @@ class Measure:
     def _text(self, value: float) -> str:
         number = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
         return f"{number} {self.unit}".strip()
+
+
+def speed_ups(
+    name: str, own: np.ndarray, peers: Times, member_steps: int, at_least: float
+) -> Iterator[Measure]:
+    """How many times faster we are than each peer. `name` has {} in place of the peer's."""
+    for peer, times in peers.items():
+        detail = f"{peer} {nanoseconds(times, member_steps):,.0f} ns"
+        yield Measure(name.format(peer), ratio(times, own), "×", at_least=at_least, detail=detail)
 
 
 @dataclass

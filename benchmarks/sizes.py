@@ -10,15 +10,13 @@ class Sizes:
     workloads: tuple[str, ...] = ("Kida", "top")
     members: int = 2048
     steps: int = 1000
-    rounds: int = 7
+    rounds: int = 15
     slow_rounds: int = 3
-    first_call_rounds: int = 1
     orders: tuple[int, ...] = (4, 8, 10)
     heyoka_batches: tuple[int, ...] = (4, 8, 16, 32)
     scipy_members: int = 4
     gradient_members: int = 512
     gradient_memory_steps: tuple[int, int] = (10**5, 10**7)
-    newton_steps: int = 128
     dense_members: int = 256
     dense_steps: int = 10
     scaling_members: tuple[int, ...] = (1, 10, 100, 1000, 10**4, 10**5, 10**6)

@@ -19,7 +19,7 @@ def run(report: Report) -> Iterator[Measure]:
     for name in sizes.workloads:
         rounds = [
             [in_new_process(_first_call, code, name, sizes) for code in codes]
-            for _ in range(sizes.first_call_rounds)
+            for _ in range(sizes.slow_rounds)
         ]
         own, *peers = np.transpose(rounds)
         yield Measure(f"{name}: first call", float(np.median(own)), "s")

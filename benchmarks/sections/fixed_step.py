@@ -7,7 +7,7 @@ import numpy as np
 import clebschjax as cj
 from benchmarks.accuracy import largest_error, require_agreement
 from benchmarks.contenders import diffrax_peer, ours
-from benchmarks.report import Measure, Report
+from benchmarks.report import Measure, Report, speed_ups
 from benchmarks.timing import interleaved, nanoseconds, ratio
 from benchmarks.workloads import Workload, chosen
 
@@ -20,21 +20,15 @@ def against_tsit5(report: Report) -> Iterator[Measure]:
         peers = diffrax_peer.tsit5(workload, states, sizes.steps)
         require_agreement(call, peers)
         times = interleaved({"ours": call, **peers}, sizes.rounds)
-        cost = {name: nanoseconds(x, sizes.members * sizes.steps) for name, x in times.items()}
+        own, work = times.pop("ours"), sizes.members * sizes.steps
         yield Measure(
             f"{workload.name}: order 4, time per member per step",
-            cost["ours"],
+            nanoseconds(own, work),
             "ns",
             detail=f"Casimir error {_casimir_error(workload, states, sizes.steps):.0e}",
         )
-        for peer in peers:
-            yield Measure(
-                f"{workload.name}: speed-up over {peer} at the same dt",
-                ratio(times[peer], times["ours"]),
-                "×",
-                at_least=4,
-                detail=f"{peer} {cost[peer]:,.0f} ns",
-            )
+        name = workload.name + ": speed-up over {} at the same dt"
+        yield from speed_ups(name, own, times, work, at_least=4)
 
 
 def in_float32(report: Report) -> Iterator[Measure]:

@@ -8,7 +8,7 @@ import jax
 
 from benchmarks.accuracy import require_agreement
 from benchmarks.contenders import diffrax_peer, ours
-from benchmarks.report import Measure, Report
+from benchmarks.report import Measure, Report, speed_ups
 from benchmarks.timing import interleaved, nanoseconds, ratio
 from benchmarks.workloads import chosen
 
@@ -23,22 +23,16 @@ def speed(report: Report) -> Iterator[Measure]:
         require_agreement(gradient, peers)
         calls = {"gradient": gradient, "forward": ours.forward(workload, states, steps), **peers}
         times = interleaved(calls, sizes.rounds)
-        cost = {name: nanoseconds(x, members * steps) for name, x in times.items()}
+        own, forward, work = times.pop("gradient"), times.pop("forward"), members * steps
         yield Measure(
             f"{workload.name}: value and gradient, {members} members, in forward runs",
-            ratio(times["gradient"], times["forward"]),
+            ratio(own, forward),
             "×",
             at_most=4,
-            detail=f"{cost['gradient']:,.0f} ns against {cost['forward']:,.0f} ns",
+            detail=" against ".join(f"{nanoseconds(x, work):,.0f} ns" for x in (own, forward)),
         )
-        for peer in peers:
-            yield Measure(
-                f"{workload.name}: speed-up of the gradient over that of {peer}",
-                ratio(times[peer], times["gradient"]),
-                "×",
-                at_least=3,
-                detail=f"{peer} {cost[peer]:,.0f} ns",
-            )
+        name = workload.name + ": speed-up of the gradient over that of {}"
+        yield from speed_ups(name, own, times, work, at_least=3)
 
 
 def memory(report: Report) -> Iterator[Measure]:

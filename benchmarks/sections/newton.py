@@ -14,17 +14,17 @@ def run(report: Report) -> Iterator[Measure]:
     sizes, method = report.sizes, cj.Clebsch(stage_solver="newton")
     for workload in chosen(sizes):
         states = workload.model.sample(sizes.members)
-        # Newton is too slow for the whole workload, so times are per member per step.
+        # The dense version is too slow for the whole workload, so times are per member per step.
         obvious = dense.newton(workload, states[: sizes.dense_members], sizes.dense_steps)
         short = ours.forward(workload, states, sizes.dense_steps, method=method)
         require_agreement(short, {"The dense version": obvious}, tolerance=1e-11)
         calls = {
-            "newton": ours.forward(workload, states, sizes.newton_steps, method=method),
-            "sweeps": ours.forward(workload, states, sizes.newton_steps),
+            "newton": ours.forward(workload, states, sizes.steps, method=method),
+            "sweeps": ours.forward(workload, states, sizes.steps),
             "dense": obvious,
         }
         times = interleaved(calls, sizes.slow_rounds)
-        work = sizes.members * sizes.newton_steps
+        work = sizes.members * sizes.steps
         times["dense"] *= work / (sizes.dense_members * sizes.dense_steps)
         cost = {name: f"{nanoseconds(x, work):,.0f} ns" for name, x in times.items()}
         yield Measure(
