@@ -12,7 +12,8 @@ from jax import Array
 def real_array(value: Any, name: str) -> Array:
     """Return `value` as a real floating-point array. Floats keep their dtype."""
     try:
-        array = jnp.asarray(value)
+        # Converting what is an array already costs an operation, which is slow under `grad`.
+        array = value if isinstance(value, Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a rectangular array of real numbers, got {_describe(value)}."

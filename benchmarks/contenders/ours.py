@@ -28,7 +28,15 @@ def forward(workload: Workload, states: np.ndarray, steps: int, **options: Any) 
 
 
 def loss(workload: Workload, steps: int, states: jax.Array) -> jax.Array:
-    return jnp.sum(final_states(workload.model, states, workload.dt, steps) ** 2)
+    run = cj.solve_ensemble(
+        workload.model, states, workload.dt, steps, save_every=None, throw=False
+    )
+    return _final_squares(run.mu)
+
+
+@jax.jit
+def _final_squares(mu: jax.Array) -> jax.Array:
+    return jnp.sum(mu[:, -1] ** 2)
 
 
 def gradient(workload: Workload, states: np.ndarray, steps: int) -> Call:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
@@ -69,9 +69,8 @@ def on_threads(
         with jax.enable_x64(x64):  # The caller may have set it for its own thread alone.
             return list(map(np.asarray, compiled(*share)))
 
-    with ThreadPoolExecutor(len(others)) as pool:
-        pending = pool.map(run, others) if concurrent else map(run, others)
-        results = [run(first), *pending]
+    pending = _pool().map(run, others) if concurrent else map(run, others)
+    results = [run(first), *pending]
     return jax.device_put([np.concatenate(parts)[:members] for parts in zip(*results, strict=True)])
 
 
@@ -86,6 +85,12 @@ def padded(x: Any, multiple: int) -> Any:
     """The members of a NumPy or JAX array, filled up to a multiple."""
     numpy, missing = np if isinstance(x, np.ndarray) else jnp, -len(x) % multiple
     return numpy.concatenate([x, numpy.repeat(x[-1:], missing, 0)]) if missing else x
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    """Threads that stay, since starting and joining them takes a millisecond or two."""
+    return ThreadPoolExecutor(_cores(), thread_name_prefix="clebschjax")
 
 
 def _cores() -> int:
