@@ -143,8 +143,8 @@ class Program:
         """The operations as so many programs of equal length, to be run one after another."""
         parts: list[Program] = []
         needed = {x for x in self.outputs if isinstance(x, Operation)}
+        length = len(self.operations)
         for i in reversed(range(count)):
-            length = len(self.operations)
             own = self.operations[i * length // count : (i + 1) * length // count]
             read = dict.fromkeys(
                 y for x in own for y in x.operands if not isinstance(y, np.generic)

@@ -106,7 +106,8 @@ def _options_work() -> bool:
 
 def compiler_options(one_core: bool) -> dict[str, Any]:
     """Options for the outermost `jax.jit` of a program on the CPU, which may have `one_core`."""
-    return _WIDE_VECTORS | (_ONE_CORE if one_core else {}) if _options_work() else {}
+    options = _WIDE_VECTORS | (_ONE_CORE if one_core else {})
+    return options if _options_work() else {}
 
 
 def is_safe_on_threads(program: str) -> bool:
@@ -128,7 +129,7 @@ def block_lanes(members: int) -> int:
 def can_unroll(work: float, unknowns: int, derivatives: int) -> bool:
     """Whether a sweep of so many multiplications, differentiated so often, compiles in seconds.
 
-    The time to compile a `fused` loop grows as its operations times its operands, and each
+    The time to compile a `fused` loop grows with its operations and with its operands, and each
     derivative nearly doubles both. A second derivative also has many more such loops.
     """
     return derivatives < 2 and work <= 2000 and work * unknowns * 3.2**derivatives <= 130_000

@@ -159,11 +159,8 @@ class Stepper:
             def both(*point: Any) -> tuple[Array, Array]:
                 return point[1] + self._increment(*point), self._equations.image(*point)
 
-            moving, of_unknowns = (
-                [1, *(2 + i for i in wanted)],
-                source(of_y, *point) + stages.unknowns,
-            )
-            pulled = pull_back(both, point, moving, (of_y, of_unknowns))
+            cotangents = of_y, source(of_y, *point) + stages.unknowns
+            pulled = pull_back(both, point, [1, *(2 + i for i in wanted)], cotangents)
             counts = stacked(counts[0] - 1, counts[1] + (active & ~stages.converged))
             return [jnp.where(active, x, 0) for x in pulled], counts
 
