@@ -1,5 +1,6 @@
 """Expressions in scalars, from which zeros, ones and repeated terms drop out as they are built."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -138,6 +139,12 @@ class Program:
                 pending += x.operands if isinstance(x, Operation) else ()
         operations = sorted((x for x in found if isinstance(x, Operation)), key=lambda x: x.serial)
         return cls([x for x in found if isinstance(x, Input)], operations, outputs)
+
+    @property
+    def width(self) -> int:
+        """How many typed slots it takes to hold the inputs, and afterwards the outputs."""
+        inputs, outputs = (Counter(x.dtype for x in side) for side in (self.inputs, self.outputs))
+        return (inputs | outputs).total()
 
     def parts(self, count: int) -> list["Program"]:
         """The operations as so many programs of equal length, to be run one after another."""

@@ -176,9 +176,12 @@ def _in_short_parts(program: Program, inputs: Sequence[Array]) -> list[Array]:
     count = ceil_div(len(program.operations), xla.LONGEST_BODY)
     if count < 2:
         return program(inputs)
-    known = dict(zip(program.inputs, inputs, strict=True))
     # Handing values from part to part counts towards the length too, so many parts form a tree.
-    for part in program.parts(2 if count % 2 == 0 else 3):
+    parts = program.parts(2 if count % 2 == 0 else 3)
+    if not xla.can_nest(program.width, [part.width for part in parts]):
+        return program(inputs)
+    known = dict(zip(program.inputs, inputs, strict=True))
+    for part in parts:
         function, dtypes = partial(_in_short_parts, part), [x.dtype for x in part.outputs]
         results = xla.fused(function, values_of(part.inputs, known), dtypes, ())
         known.update(zip(part.outputs, results, strict=True))

@@ -146,6 +146,14 @@ def sweeps_ahead(operations: float, operands: int, long_steps: bool) -> int:
     return int(min(needed, affordable)) if affordable >= 6 else 0
 
 
+def can_nest(operands: int, inner: Sequence[int]) -> bool:
+    """Whether a `fused` loop may call others, given how many operands it and they have.
+
+    JAX 0.10 aborts the process if the body that makes the calls is past 2,000 operations.
+    """
+    return 3 * operands + 2 * sum(inner) <= 1800
+
+
 def fused(
     function: ScalarFunction, inputs: Sequence[Array], dtypes: Sequence[Any], shape: Shape
 ) -> list[Array]:

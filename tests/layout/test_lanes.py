@@ -54,6 +54,17 @@ def test_a_function_too_long_for_one_loop_body_runs_in_parts():
     assert np.array_equal(unrolled[1], plain[1])
 
 
+@pytest.mark.slow
+def test_a_long_function_of_many_inputs_is_not_nested():
+    # Its parts would hand on so many values that XLA aborts.
+    def function(x):
+        return (x[:100] * x[100:200] + x[:100]).sum() + (x * x[::-1] + x).sum()
+
+    x = RNG.uniform(size=(600, 8))
+    assert Lanes(8, True).operations(function, x) > xla.LONGEST_BODY
+    assert_close(jax.jit(Lanes(8, True).map(function))(x), jax.vmap(function, 1)(x), 1e-13)
+
+
 def test_only_the_nonzero_structure_constants_cost_anything():
     algebra, x = cj.algebras.se3_r3(), jnp.ones((9, 8))
     products = np.count_nonzero(algebra.structure_constants)
