@@ -1,0 +1,127 @@
+"""Walking a jaxpr, with a rule for each primitive that is known exactly."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from clebschjax._control import ALGEBRAIC, VERBATIM
+from clebschjax._unstable import Equation, Jaxpr, Literal, expansion, opened, scopes
+from clebschjax.backends.compiler import numbers
+from clebschjax.backends.compiler.arrays import FEW, Stored, Value, from_constant
+from clebschjax.backends.compiler.graph import Buffer, Graph, Unsupported
+
+Rule = Callable[..., Any]
+
+_RULES: dict[str, Rule] = {}
+# These say where an array lies or what JAX may promote it to, and not what it holds.
+_IMMATERIAL = frozenset({"sharding", "out_sharding", "weak_type"})
+# These have their usual meaning if they are None.
+_OPTIONAL = frozenset({"accuracy", "out_dtype"})
+
+
+@dataclass(frozen=True)
+class Site:
+    """An equation that is being translated."""
+
+    graph: Graph
+    equation: Equation
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the first result."""
+        return self.equation.outvars[0].aval.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the first result."""
+        return self.equation.outvars[0].aval.dtype
+
+    def type_of(self, operand: int) -> np.dtype:
+        return self.equation.invars[operand].aval.dtype
+
+    def refuse(self, how: str) -> Unsupported:
+        return Unsupported(f"the operation {self.equation.primitive.name} {how}".rstrip())
+
+
+def rule(*names: str, ignoring: Sequence[str] = ()) -> Callable[[Rule], Rule]:
+    """Register function(site, *operands, **parameters) for some primitives.
+
+    It serves only equations whose parameters are among its keywords, or those that it is `ignoring`.
+    """
+
+    def register(function: Rule) -> Rule:
+        parameters = inspect.signature(function).parameters.values()
+        keywords = {x.name for x in parameters if x.kind is x.KEYWORD_ONLY}
+        ignored = _IMMATERIAL.union(ignoring)
+
+        def apply(site: Site, *operands: Value) -> Any:
+            given = site.equation.params
+            for name, value in given.items():
+                if not (name in keywords or name in ignored or (name in _OPTIONAL and value is None)):
+                    raise site.refuse(f"with {name}={value}")
+            return function(site, *operands, **{k: given[k] for k in keywords if k in given})
+
+        _RULES.update(dict.fromkeys(names, apply))
+        return function
+
+    return register
+
+
+def call(graph: Graph, closed: Jaxpr, arguments: Sequence[Value]) -> list[Value]:
+    """Add the equations of a jaxpr to the graph."""
+    jaxpr, constants = opened(closed)
+    values = dict(zip(jaxpr.invars, arguments, strict=True))
+    for variable, constant in zip(jaxpr.constvars, constants, strict=True):
+        values[variable] = from_constant(graph, constant, variable.aval.dtype)
+
+    def read(x: Any) -> Value:
+        return from_constant(graph, x.val, x.aval.dtype) if isinstance(x, Literal) else values[x]
+
+    inherited = graph.algebraic
+    for equation in jaxpr.eqns:
+        names = scopes(equation)
+        algebraic, verbatim = names.rfind(ALGEBRAIC), names.rfind(VERBATIM)
+        graph.algebraic = inherited if algebraic == verbatim else algebraic > verbatim
+        results = _apply(Site(graph, equation), list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    graph.algebraic = inherited
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(site: Site, operands: list[Value]) -> list[Value]:
+    equation = site.equation
+    if (expanded := expansion(equation)) is not None:
+        return call(site.graph, expanded, operands)
+    if equation.primitive.name not in _RULES:
+        raise site.refuse("")
+    for variable in equation.outvars:
+        numbers.checked_type(variable.aval.dtype)
+    results = _RULES[equation.primitive.name](site, *operands)
+    return results if equation.primitive.multiple_results else [results]
+
+
+def translate(closed: Jaxpr, shared: Sequence[bool]) -> tuple[Graph, list[Buffer]]:
+    """The graph of a jaxpr whose inputs are shared by all members or not, and its outputs."""
+    graph, jaxpr = Graph(), opened(closed)[0]
+
+    def stored(variable: Any, *role: Any) -> Stored:
+        dtype = numbers.checked_type(variable.aval.dtype)
+        return Stored.empty(graph, variable.aval.shape, dtype, *role)
+
+    def given(position: int) -> Value:
+        array = stored(jaxpr.invars[position], "shared" if shared[position] else "own", position)
+        return array.whole() if array.size <= FEW else array
+
+    with np.errstate(all="ignore"):
+        results = call(graph, closed, list(map(given, range(len(shared)))))
+        buffers: list[Buffer] = []
+        for variable, result in zip(jaxpr.outvars, results, strict=True):
+            # An array that was updated in place is kept in its output all along.
+            if not (isinstance(result, Stored) and result.is_writable):
+                result = stored(variable).fill(result)
+            result.buffer.kind, result.buffer.source = "output", len(shared) + len(buffers)
+            buffers.append(result.buffer)
+    return graph, buffers

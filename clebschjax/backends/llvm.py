@@ -1,0 +1,123 @@
+"""Turning the IR of LLVM into machine code in this process, through llvmlite."""
+
+import ctypes
+import hashlib
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from clebschjax.backends.compiler.graph import Unsupported
+
+# The first version that reads opaque pointers.
+_OLDEST_LLVM = 15
+
+
+def binding() -> Any:
+    """The module `llvmlite.binding`, ready for use."""
+    loaded = _load()
+    if isinstance(loaded, str):
+        raise Unsupported(loaded)
+    return loaded
+
+
+@cache
+def _load() -> Any:
+    try:
+        import llvmlite.binding as llvm
+
+        if llvm.llvm_version_info[0] < _OLDEST_LLVM:
+            return f"an llvmlite whose LLVM is older than version {_OLDEST_LLVM}"
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+        llvm.check_jit_execution()
+    except (ImportError, OSError, RuntimeError) as error:
+        return f"llvmlite, which cannot be loaded ({error})"
+    return llvm
+
+
+@cache
+def processor() -> tuple[str, str]:
+    """The name and the features of this machine's processor."""
+    llvm = binding()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return llvm.get_host_cpu_name(), features
+
+
+def vector_bytes() -> int:
+    """The size of a vector register. Without AVX two of them are used as one."""
+    return 64 if "+avx512f" in processor()[1].split(",") else 32
+
+
+class Library:
+    """The machine code of a module, which is freed with this object.
+
+    Args:
+        source: The module's IR.
+        symbols: The addresses of the functions that it declares.
+    """
+
+    def __init__(self, source: str, symbols: Mapping[str, int] | None = None) -> None:
+        llvm = binding()
+        name, features = processor()
+        target = llvm.Target.from_triple(llvm.get_process_triple())
+        machine = target.create_target_machine(name, features, opt=2, jit=True)
+        for symbol, address in (symbols or {}).items():
+            llvm.add_symbol(symbol, address)
+        # A context keeps every constant that it has seen, so each module gets its own.
+        self._context = llvm.create_context()
+        code = _persistent(source, lambda: _object_code(source, machine))
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", self._context), machine)
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+
+    def address(self, function: str) -> int:
+        return self._engine.get_function_address(function)
+
+    def __del__(self) -> None:
+        # The engine must go before its context.
+        if hasattr(self, "_engine"):
+            self._engine.close()
+
+
+def _object_code(source: str, machine: Any) -> bytes:
+    llvm = binding()
+    with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        return machine.emit_object(module)
+
+
+def _persistent(source: str, build: Any) -> bytes:
+    """Keep machine code in JAX's persistent cache, if that is on and is a local folder."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if not folder or "://" in folder or not jax.config.values["jax_enable_compilation_cache"]:
+        return build()
+    identity = repr((binding().llvm_version_info, binding().get_process_triple(), processor()))
+    path = Path(folder, f"clebschjax-{digest(identity + source).hex()}.o")
+    with suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return stored[32:]
+    code, partial = build(), path.with_suffix(f".{os.getpid()}.partial")
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.write_bytes(hashlib.sha256(code).digest() + code)
+        partial.replace(path)
+    return code
+
+
+def digest(text: str) -> bytes:
+    return hashlib.sha256(text.encode()).digest()
+
+
+def address_of(function: Any) -> int:
+    """The address of a function that ctypes knows."""
+    return ctypes.cast(function, ctypes.c_void_p).value or 0

@@ -1,0 +1,267 @@
+"""Calls, loops and branches.
+
+Members that run side by side take the same way through a kernel. A loop turns, and an arm is
+entered, if any of them needs it, and the others then `keep` their values.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from clebschjax._control import RARE
+from clebschjax._unstable import Equation, Jaxpr, opened, scan_counts, scopes
+from clebschjax.backends.compiler import numbers
+from clebschjax.backends.compiler import scalars as s
+from clebschjax.backends.compiler.arrays import (
+    Stored,
+    Value,
+    counted,
+    each,
+    filled,
+    indexable,
+    read,
+    whole,
+    writable,
+)
+from clebschjax.backends.compiler.graph import INDEX, Callback, Graph, Node
+from clebschjax.backends.compiler.translate import Site, call, rule
+from clebschjax.backends.rules.indexing import SCATTERS
+
+# Primitives that call a jaxpr, and differ only in how they are transformed or laid out.
+_CALLS = "jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call"
+_OF_CALLS = (
+    *("name", "inline", "keep_unused", "donated_invars", "ctx_mesh", "compiler_options_kvs"),
+    *("in_shardings", "out_shardings", "in_layouts", "out_layouts"),
+    *("prevent_cse", "differentiated", "policy"),
+    *("num_consts", "symbolic_zeros", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"),
+)
+
+
+@rule(*_CALLS, ignoring=_OF_CALLS)
+def _call(site: Site, *operands: Value, jaxpr: Jaxpr = None, call_jaxpr: Jaxpr = None) -> Any:
+    return call(site.graph, call_jaxpr if jaxpr is None else jaxpr, operands)
+
+
+@rule("clebschjax_anyone")
+def _anyone(site: Site, flag: Value) -> Value:
+    return each(site.graph.anyone, flag)
+
+
+@rule("clebschjax_total")
+def _total(site: Site, count: Value) -> Value:
+    return each(lambda x: site.graph.node("total", x.dtype, x), count)
+
+
+@rule("debug_callback", ignoring=["partitioned"])
+def _callback(site: Site, *operands: Value, callback: Callable[..., Any], effect: Any) -> Any:
+    scalars = all(not x.shape and site.type_of(k) == INDEX for k, x in enumerate(operands))
+    if not scalars or "Ordered" in type(effect).__name__:
+        raise site.refuse("")
+    site.graph.region.effects.append(Callback(callback, [read(x, ()) for x in operands]))
+    return []
+
+
+class _State:
+    """Arrays that pass through a loop or a branch: as nodes, or in buffers that stay in place."""
+
+    def __init__(self, site: Site, values: Sequence[Value], in_place: Sequence[bool]) -> None:
+        self._types = [variable.aval for variable in site.equation.outvars[: len(values)]]
+        self._graph = graph = site.graph
+        self._stored = {
+            k: writable(graph, values[k], aval.dtype)
+            for k, aval in enumerate(self._types)
+            if in_place[k]
+        }
+        self.first = self._nodes(values)
+
+    def arrays(self, nodes: Sequence[Node]) -> list[Value]:
+        """The arrays that these nodes and the buffers now hold."""
+        remaining = iter(nodes)
+
+        def array(k: int, aval: Any) -> Value:
+            if k in self._stored:
+                self._graph.renew(self._stored[k].buffer)
+                return self._stored[k].renewed()
+            count = numbers.count_parts(aval.dtype)
+            entries = (numbers.joined(list(islice(remaining, count))) for _ in range(aval.size))
+            return filled(aval.shape, entries)
+
+        return [array(k, aval) for k, aval in enumerate(self._types)]
+
+    def nodes(self, values: Sequence[Value]) -> list[Node]:
+        """Undo `arrays`. Whatever is not in its buffer is read first, and then copied there."""
+        nodes = self._nodes(values)
+        moved = {k: whole(values[k]) for k, x in self._stored.items() if not _holds(x, values[k])}
+        for k, entries in moved.items():
+            self._stored[k].fill(entries, self._graph.mask)
+        return nodes
+
+    def _nodes(self, values: Sequence[Value]) -> list[Node]:
+        loose = (whole(x) for k, x in enumerate(values) if k not in self._stored)
+        return [part for array in loose for x in array.flat for part in numbers.parts(x)]
+
+
+def _holds(stored: Stored, value: Value) -> bool:
+    return isinstance(value, Stored) and value.buffer is stored.buffer and value.is_writable
+
+
+def _keep(flag: Node, new: Sequence[Node], old: Sequence[Node]) -> list[Node]:
+    """The new values of the members for which the flag is set, as it is for at least one."""
+    if flag.op in ("any", "constant"):
+        return list(new)
+    graph, pairs = flag.graph, zip(new, old, strict=True)
+    # Within the region the flag is known to hold somewhere, so this must not move out of it.
+    return [
+        a if a is b else graph.node("keep", a.dtype, flag, a, b, after=graph.region)
+        for a, b in pairs
+    ]
+
+
+@contextmanager
+def _within(graph: Graph, mask: Node) -> Iterator[None]:
+    outer = graph.mask, graph.scope
+    graph.mask, graph.scope = mask, object()
+    yield
+    graph.mask, graph.scope = outer
+
+
+@rule("while")
+def _while(
+    site: Site,
+    *operands: Value,
+    cond_jaxpr: Jaxpr,
+    body_jaxpr: Jaxpr,
+    cond_nconsts: int,
+    body_nconsts: int,
+) -> list[Value]:
+    graph, fixed = site.graph, cond_nconsts + body_nconsts
+    in_place = [_updates(site.equation, k) for k in range(fixed, len(operands))]
+    state, going = _State(site, operands[fixed:], in_place), graph.mask
+
+    def test(nodes: Sequence[Node]) -> Node:
+        nonlocal going
+        with _within(graph, graph.mask):
+            (flag,) = call(graph, cond_jaxpr, [*operands[:cond_nconsts], *state.arrays(nodes)])
+        if flag.shape:
+            raise site.refuse("under vmap")
+        going = s.both(graph.mask, read(flag, ()))
+        return going
+
+    def body(nodes: list[Node]) -> list[Node]:
+        with _within(graph, going):
+            after = call(graph, body_jaxpr, [*operands[cond_nconsts:fixed], *state.arrays(nodes)])
+            return _keep(going, state.nodes(after), nodes)
+
+    def loop() -> list[Node]:
+        return graph.loop(state.first, test, body)
+
+    if RARE in scopes(site.equation):
+        return state.arrays(graph.branch(test(state.first), loop, state.first, rare=True))
+    return state.arrays(loop())
+
+
+@rule("scan", ignoring=["num_consts", "num_carry", "ft_in", "ft_out", "unroll"])
+def _scan(site: Site, *operands: Value, jaxpr: Jaxpr, length: int, reverse: bool) -> list[Value]:
+    graph, (fixed, carried) = site.graph, scan_counts(site.equation)
+    mapped = range(fixed + carried, len(operands))
+    sources = [indexable(graph, operands[k], site.type_of(k), [0]) for k in mapped]
+    types = [variable.aval for variable in site.equation.outvars[carried:]]
+    results = [Stored.empty(graph, aval.shape, aval.dtype) for aval in types]
+    if not length:
+        return [*operands[fixed : fixed + carried], *(x.whole() for x in results)]
+    in_place = [_updates(site.equation, k) for k in range(fixed, fixed + carried)]
+    state = _State(site, operands[fixed : fixed + carried], in_place)
+
+    def body(turn: Node, nodes: list[Node]) -> list[Node]:
+        i = s.sub(length - 1, turn) if reverse else turn
+        rows = [
+            filled(x.shape[1:], (read(x, (i, *j)) for j in np.ndindex(x.shape[1:])))
+            for x in sources
+        ]
+        with _within(graph, graph.mask):
+            after = call(graph, jaxpr, [*operands[:fixed], *state.arrays(nodes), *rows])
+            for result, row in zip(results, after[carried:], strict=True):
+                result.write(((i, *j), x) for j, x in np.ndenumerate(whole(row)))
+            return state.nodes(after[:carried])
+
+    return [
+        *state.arrays(counted(graph, length, body, state.first)),
+        *(x.renewed() for x in results),
+    ]
+
+
+@rule("cond")
+def _cond(
+    site: Site,
+    index: Value,
+    *operands: Value,
+    branches: Sequence[Jaxpr],
+    branches_platforms: Sequence[Any] | None = None,
+) -> list[Value]:
+    graph, which = site.graph, read(index, ())
+    if branches_platforms is not None:
+        if None not in branches_platforms:
+            raise site.refuse("with no branch for every platform")
+        return call(graph, branches[list(branches_platforms).index(None)], operands)
+    if which.op == "constant":
+        return call(graph, branches[int(np.clip(which.detail, 0, len(branches) - 1))], operands)
+
+    def taken(k: int) -> Node:
+        if which.op == "convert" and which.args[0].dtype == bool:
+            return which.args[0] if k == 1 else s.both(s.invert(which.args[0]), k == 0)
+        return s.eq(s.minimum(s.maximum(which, 0), len(branches) - 1), k)
+
+    def zeros(aval: Any) -> Value:
+        return np.full(aval.shape, numbers.constant(graph, 0, aval.dtype), object)
+
+    # An arm without equations costs nothing, and so serves as the value when no other is entered.
+    empty = next((k for k, arm in enumerate(branches) if not opened(arm)[0].eqns), None)
+    if empty is None:
+        values = [zeros(variable.aval) for variable in site.equation.outvars]
+    else:
+        values = call(graph, branches[empty], operands)
+    state = _State(site, values, [False] * len(values))
+
+    def merged(nodes: list[Node], k: int) -> list[Node]:
+        mask = s.both(graph.mask, taken(k))
+
+        def arm() -> list[Node]:
+            with _within(graph, mask):
+                return _keep(mask, state.nodes(call(graph, branches[k], operands)), nodes)
+
+        return graph.branch(mask, arm, nodes)
+
+    nodes = state.first
+    for k in range(len(branches)):
+        nodes = nodes if k == empty else merged(nodes, k)
+    return state.arrays(nodes)
+
+
+@rule("platform_index")
+def _platform_index(site: Site, *, platforms: Sequence[Any]) -> Value:
+    if None not in platforms:
+        raise site.refuse("with no branch for every platform")
+    return filled((), [site.graph.constant(list(platforms).index(None), site.dtype)])
+
+
+def _updates(equation: Equation, operand: int) -> bool:
+    """Whether an equation writes into one of its operands, at any depth."""
+    name, params = equation.primitive.name, equation.params
+    if name == "dynamic_update_slice" or name in SCATTERS:
+        return operand == 0
+    if name == "while" and operand >= params["cond_nconsts"] + params["body_nconsts"]:
+        inner, operand = params["body_jaxpr"], operand - params["cond_nconsts"]
+    elif name == "jit" or (name == "scan" and operand >= scan_counts(equation)[0]):
+        inner = params["jaxpr"]
+    else:
+        return False
+    jaxpr = opened(inner)[0]
+    return any(
+        _updates(user, k)
+        for user in jaxpr.eqns
+        for k, variable in enumerate(user.invars)
+        if variable is jaxpr.invars[operand]
+    )

@@ -1,0 +1,212 @@
+"""Operations that only rearrange entries, and so add nothing to a kernel."""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from clebschjax.backends.compiler import numbers
+from clebschjax.backends.compiler import scalars as s
+from clebschjax.backends.compiler.arrays import (
+    FEW,
+    Index,
+    Shape,
+    Table,
+    Value,
+    filled,
+    is_lazy,
+    known,
+    read,
+    require_unrollable,
+    whole,
+)
+from clebschjax.backends.compiler.graph import INDEX, Node
+from clebschjax.backends.compiler.translate import Site, rule
+
+
+def _view(
+    array: Value,
+    shape: Shape,
+    rearrange: Callable[[np.ndarray], np.ndarray],
+    source: Callable[[Index], Index],
+) -> Value:
+    """The rearranged array. A table stays one, whose entries are those at their `source`."""
+    if not isinstance(array, Table):
+        return rearrange(array)
+
+    def at(index: Index) -> numbers.Number:
+        return array.at(source(index))
+
+    if prod(shape) <= FEW:
+        return filled(shape, map(at, np.ndindex(shape)))
+    if not is_lazy(array):
+        return rearrange(array.whole())
+    quick = array.size <= 4 * prod(shape)
+    return Table(shape, at, (lambda: rearrange(array.whole())) if quick else None)
+
+
+def _affine(i: int | Node, factor: int, offset: Any) -> Any:
+    """factor·i + offset."""
+    scaled = s.mul(i, factor) if isinstance(i, Node) else i * factor
+    if isinstance(scaled, Node) or isinstance(offset, Node):
+        return known(s.add(scaled, offset))
+    return scaled + offset
+
+
+def _reshaped(array: Value, shape: Shape) -> Value:
+    def source(index: Index) -> Index:
+        flat: Any = 0
+        for i, length in zip(index, shape, strict=True):
+            flat = _affine(flat, length, i)
+        digits = []
+        for length in array.shape[:0:-1]:
+            if isinstance(flat, Node):
+                flat, digit = s.div(flat, length), s.integer_rem(flat, length)
+            else:
+                flat, digit = divmod(flat, length)
+            digits.append(digit)
+        return [flat, *digits[::-1]]
+
+    return _view(array, shape, lambda x: x.reshape(shape), source)
+
+
+@rule("reshape", ignoring=["new_sizes"])
+def _reshape(site: Site, array: Value, *, dimensions: Sequence[int] | None) -> Value:
+    return _reshaped(array if dimensions is None else transposed(array, dimensions), site.shape)
+
+
+@rule("squeeze", ignoring=["dimensions"])
+def _squeeze(site: Site, array: Value) -> Value:
+    return _reshaped(array, site.shape)
+
+
+def transposed(array: Value, order: Sequence[int]) -> Value:
+    shape, back = tuple(array.shape[axis] for axis in order), np.argsort(order)
+    return _view(array, shape, lambda x: x.transpose(order), lambda index: [index[k] for k in back])
+
+
+@rule("transpose")
+def _transpose(site: Site, array: Value, *, permutation: Sequence[int]) -> Value:
+    return transposed(array, permutation)
+
+
+@rule("broadcast_in_dim")
+def _broadcast(site: Site, array: Value, *, shape: Shape, broadcast_dimensions: Shape) -> Value:
+    lengths = dict(zip(broadcast_dimensions, array.shape, strict=True))
+    order, kept = np.argsort(broadcast_dimensions), [lengths.get(k, 1) for k in range(len(shape))]
+    return _view(
+        array,
+        shape,
+        lambda x: np.broadcast_to(x.transpose(order).reshape(kept), shape),
+        lambda index: [index[axis] if length > 1 else 0 for axis, length in lengths.items()],
+    )
+
+
+def _sliced(array: Value, ranges: Sequence[range]) -> Value:
+    slices = [slice(x.start, None if x.stop < 0 else x.stop, x.step) for x in ranges]
+    return _view(
+        array,
+        tuple(map(len, ranges)),
+        lambda x: x[(*slices, ...)],
+        lambda index: [_affine(i, x.step, x.start) for i, x in zip(index, ranges, strict=True)],
+    )
+
+
+@rule("slice")
+def _slice(
+    site: Site, array: Value, *, start_indices: Shape, limit_indices: Shape, strides: Shape | None
+) -> Value:
+    steps = strides or [1] * len(array.shape)
+    return _sliced(array, list(map(range, start_indices, limit_indices, steps)))
+
+
+@rule("rev")
+def _reverse(site: Site, array: Value, *, dimensions: Shape) -> Value:
+    ranges = [range(n)[:: -1 if axis in dimensions else 1] for axis, n in enumerate(array.shape)]
+    return _sliced(array, ranges)
+
+
+def _pieces(array: Value, sizes: Sequence[int], axis: int) -> list[Value]:
+    ranges = list(map(range, array.shape))
+    edges = pairwise(accumulate(map(int, sizes), initial=0))
+    return [_sliced(array, [*ranges[:axis], range(*ends), *ranges[axis + 1 :]]) for ends in edges]
+
+
+@rule("split")
+def _split(site: Site, array: Value, *, sizes: Shape, axis: int) -> list[Value]:
+    return _pieces(array, sizes, axis)
+
+
+@rule("unstack")
+def _unstack(site: Site, array: Value, *, axis: int) -> list[Value]:
+    return [_reshaped(x, site.shape) for x in _pieces(array, [1] * array.shape[axis], axis)]
+
+
+@rule("concatenate")
+def _concatenate(site: Site, *arrays: Value, dimension: int) -> Value:
+    if sum(array.size for array in arrays if isinstance(array, Table) and is_lazy(array)) > 1024:
+        return _joined(site.shape, arrays, dimension)
+    require_unrollable(site.shape)
+    return np.concatenate(list(map(whole, arrays)), dimension)
+
+
+def _joined(shape: Shape, arrays: Sequence[Value], axis: int) -> Table:
+    """A table that reads each of several arrays at a position within it, and keeps one entry."""
+    pieces = [x if is_lazy(x) else whole(x) for x in arrays if x.size]
+    starts = list(accumulate((x.shape[axis] for x in pieces), initial=0))
+
+    def at(index: Index) -> numbers.Number:
+        i, entry = known(index[axis]), None
+        for piece, (start, stop) in zip(pieces, pairwise(starts), strict=True):
+            if isinstance(i, Node):
+                own = s.sub(s.minimum(s.maximum(i, start), stop - 1), start)
+                found = read(piece, [*index[:axis], own, *index[axis + 1 :]])
+                entry = found if entry is None else numbers.select(s.le(start, i), found, entry)
+            elif start <= i < stop:
+                entry = read(piece, [*index[:axis], i - start, *index[axis + 1 :]])
+        return entry
+
+    return Table(shape, at, lambda: np.concatenate(list(map(whole, pieces)), axis))
+
+
+@rule("stack")
+def _stack(site: Site, *arrays: Value, axis: int) -> Value:
+    require_unrollable(site.shape)
+    return np.stack(list(map(whole, arrays)), axis)
+
+
+@rule("tile")
+def _tile(site: Site, array: Value, *, reps: Shape) -> Value:
+    require_unrollable(site.shape)
+    return np.tile(whole(array), reps)
+
+
+@rule("pad")
+def _pad(site: Site, array: Value, value: Value, *, padding_config: Sequence[Shape]) -> Value:
+    padded = np.full(require_unrollable(site.shape), whole(value)[()], object)
+    places = [
+        low + (1 + interior) * np.arange(length)
+        for length, (low, _, interior) in zip(array.shape, padding_config, strict=True)
+    ]
+    inside = [(x >= 0) & (x < length) for x, length in zip(places, site.shape, strict=True)]
+    targets = np.ix_(*(x[kept] for x, kept in zip(places, inside, strict=True)))
+    padded[targets] = whole(array)[np.ix_(*inside)]
+    return padded
+
+
+@rule("iota", ignoring=["dtype"])
+def _iota(site: Site, *, shape: Shape, dimension: int) -> Value:
+    def at(index: Index) -> numbers.Number:
+        i = index[dimension]
+        node = i if isinstance(i, Node) else site.graph.constant(i, INDEX)
+        return numbers.convert(node, site.dtype)
+
+    table = Table(shape, at)
+    return table if table.size > FEW else table.whole()
+
+
+@rule("empty", "empty2", ignoring=["shape", "dtype", "memory_space"])
+def _empty(site: Site) -> Value:
+    return np.broadcast_to(filled((), [numbers.constant(site.graph, 0, site.dtype)]), site.shape)
