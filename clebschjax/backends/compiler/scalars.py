@@ -5,6 +5,7 @@ One operand of a binary operation may be a Python number, which takes the type o
 
 import operator
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,7 @@ def integer_rem(a: Operand, b: Operand) -> Node:
 
 def fma(a: Node, b: Operand, c: Operand) -> Node:
     """a·b + c, rounded once."""
-    return a.graph.node("fma", a.dtype, a, _pair(a, b)[1], _pair(a, c)[1])
+    return _folded("fma", _fused, a, _pair(a, b)[1], _pair(a, c)[1])
 
 
 def neg(x: Node) -> Node:
@@ -230,7 +231,7 @@ def _ordered(a: Operand, b: Operand) -> tuple[Node, Node]:
 def _folded(op: str, fold: Callable[..., Any], *args: Node, dtype: np.dtype | None = None) -> Node:
     first = args[0]
     dtype = first.dtype if dtype is None else dtype
-    if first.op == "constant" and args[-1].op == "constant":
+    if first.op == "constant" and all(arg.op == "constant" for arg in args):
         return first.graph.constant(fold(*(arg.detail for arg in args)), dtype)
     return first.graph.node(op, dtype, *args)
 
@@ -247,3 +248,19 @@ def _safe_divisor(b: Node) -> Node:
 
 def _truncated(a: Any, b: Any) -> Any:
     return (a - np.fmod(a, b)) // b
+
+
+def _fused(a: Any, b: Any, c: Any) -> Any:
+    if not (np.isfinite(a) and np.isfinite(b) and a and b):
+        return a * b + c
+    if not np.isfinite(c):
+        return c
+    exact = Fraction(float(a)) * Fraction(float(b)) + Fraction(float(c))
+    try:
+        rounded = float(exact)
+    except OverflowError:
+        return np.inf if exact > 0 else -np.inf
+    # Rounding on to float32 gives the nearest number if an inexact float64 is made odd.
+    if a.itemsize == 4 and rounded != exact and not np.float64(rounded).view(np.int64) & 1:
+        return np.nextafter(rounded, np.inf if exact > rounded else -np.inf)
+    return rounded

@@ -60,7 +60,9 @@ def rule(*names: str, ignoring: Sequence[str] = ()) -> Callable[[Rule], Rule]:
         def apply(site: Site, *operands: Value) -> Any:
             given = site.equation.params
             for name, value in given.items():
-                if not (name in keywords or name in ignored or (name in _OPTIONAL and value is None)):
+                if not (
+                    name in keywords or name in ignored or (name in _OPTIONAL and value is None)
+                ):
                     raise site.refuse(f"with {name}={value}")
             return function(site, *operands, **{k: given[k] for k in keywords if k in given})
 

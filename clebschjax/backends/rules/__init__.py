@@ -1,5 +1,13 @@
 """The meaning of each of JAX's primitives in a kernel. Importing this registers the rules."""
 
-from clebschjax.backends.rules import control, elementwise, indexing, reductions, shapes
+from clebschjax.backends.rules import (
+    control,
+    elementwise,
+    functions,
+    indexing,
+    random,
+    reductions,
+    shapes,
+)
 
-__all__ = ["control", "elementwise", "indexing", "reductions", "shapes"]
+__all__ = ["control", "elementwise", "functions", "indexing", "random", "reductions", "shapes"]

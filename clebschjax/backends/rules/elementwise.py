@@ -9,6 +9,7 @@ import numpy as np
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays import Value, each
+from clebschjax.backends.compiler.elementary import floats
 from clebschjax.backends.compiler.graph import Node
 from clebschjax.backends.compiler.numbers import Complex, Number
 from clebschjax.backends.compiler.translate import Site, rule
@@ -92,9 +93,7 @@ register("imag", None, lambda z: z.imag)
 
 @rule("rem")
 def _remainder(site: Site, a: Value, b: Value) -> Value:
-    if site.dtype.kind not in "iu":
-        raise site.refuse(f"on {site.dtype}")
-    return each(s.integer_rem, a, b)
+    return each(floats.remainder if site.dtype.kind == "f" else s.integer_rem, a, b)
 
 
 @rule("conj", ignoring=["input_dtype"])
