@@ -129,7 +129,7 @@ class Graph:
         mask: Whether the member has taken the way here. Another may have, that runs beside it.
         scope: Changes within a loop or a branch, which may update only its own arrays in place.
         algebraic: Whether 0·x and x + 0 may be simplified.
-        branches: The results of branches that are as pure as nodes, by what they depend on.
+        built: Tables and branches that are as pure as nodes, by what they depend on.
     """
 
     def __init__(self) -> None:
@@ -140,7 +140,7 @@ class Graph:
         self.mask = self.constant(True, BOOL)
         self.scope = object()
         self.algebraic = False
-        self.branches: dict[Any, list[Node]] = {}
+        self.built: dict[Any, Any] = {}
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
         number = value if type(value) is dtype.type else dtype.type(value)
