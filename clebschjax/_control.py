@@ -50,10 +50,12 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def rarely(needed: Array, body: Callable[[T], T], state: T) -> T:
     """Apply a fallback once if it is needed. It must leave any other member as it is."""
+
+    def apply(pair: tuple[Any, T]) -> tuple[Any, T]:
+        return False, body(pair[1])
+
     with jax.named_scope(RARE):
-        once = lax.while_loop(
-            lambda x: x[0], lambda x: (False, body(x[1])), (anyone(needed), state)
-        )
+        once = lax.while_loop(lambda pair: pair[0], apply, (anyone(needed), state))
     return once[1]
 
 

@@ -1,7 +1,7 @@
 """All that the package takes from the parts of JAX that carry no promise of stability."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 from jax.core import ShapedArray, Tracer, eval_jaxpr
@@ -10,7 +10,8 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 __all__ = ["Literal", "Primitive", "ShapedArray", "Tracer", "ad", "mlir"]
 
-Jaxpr = Equation = Any
+Equation: TypeAlias = Any
+Jaxpr: TypeAlias = Any
 """JAX 0.10 wraps a jaxpr to attach its constants, and later versions do not."""
 
 

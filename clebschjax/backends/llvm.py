@@ -28,7 +28,7 @@ def binding() -> Any:
 @cache
 def _load() -> Any:
     try:
-        import llvmlite.binding as llvm
+        import llvmlite.binding as llvm  # type: ignore[import-untyped]
 
         if llvm.llvm_version_info[0] < _OLDEST_LLVM:
             return f"an llvmlite whose LLVM is older than version {_OLDEST_LLVM}"

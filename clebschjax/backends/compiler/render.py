@@ -314,7 +314,7 @@ class Renderer(ABC):
 
 
 def _is_fixed(node: Node) -> bool:
-    """Whether a node is a constant or a known entry of a shared input, which is read at each use."""
+    """Whether a node is a constant or a known entry of a shared input, read at each use."""
     if node.op == "load":
         return node.detail[0].kind == "shared" and node.args[0].op == "constant"
     return node.op == "constant"
