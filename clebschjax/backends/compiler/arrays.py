@@ -31,10 +31,17 @@ Index = Sequence[int | Node]
 
 FEW, MANY = 16, 256
 """Up to `FEW` entries are picked from by comparisons. Over `MANY` are not written out unasked."""
+_MOST = MAX_NODES // 8
+# Reading through more tables in a row could exhaust Python's stack.
+_DEEPEST = 64
 
 
 class Table:
-    """An array that is read entry by entry, or else `whole` if that is given and quicker."""
+    """An array that is read entry by entry, or else `whole` if that is given and quicker.
+
+    Attributes:
+        depth: How many tables in a row its entries are found through.
+    """
 
     def __init__(
         self,
@@ -43,12 +50,48 @@ class Table:
         whole: Callable[[], np.ndarray] | None = None,
     ) -> None:
         self.shape, self.size, self.at, self._whole = shape, prod(shape), at, whole
+        self.depth = 0
 
     def whole(self) -> np.ndarray:
         require_unrollable(self.shape)
         if self._whole is not None:
             return self._whole()
         return filled(self.shape, map(self.at, np.ndindex(self.shape)))
+
+
+class Derived(Table):
+    """A table that is computed from arrays that are `is_lazy`.
+
+    It keeps what has been read, since the ways to its sources may double with each table between.
+    """
+
+    def __init__(
+        self,
+        sources: Iterable["Value"],
+        shape: Shape,
+        at: Callable[[Index], Number],
+        whole: Callable[[], np.ndarray] | None = None,
+    ) -> None:
+        super().__init__(shape, self._entry, whole)
+        self.depth = 1 + max((x.depth for x in sources if isinstance(x, Table)), default=0)
+        self._find = at
+        self._entries: dict[tuple[int | Node, ...], Number] = {}
+        self._all: np.ndarray | None = None
+
+    def whole(self) -> np.ndarray:
+        if self._all is None or not all(map(_is_in_reach, self._all.flat)):
+            self._all = super().whole()
+        return self._all
+
+    def _entry(self, index: Index) -> Number:
+        key = tuple(index)
+        if key not in self._entries or not _is_in_reach(self._entries[key]):
+            self._entries[key] = self._find(index)
+        return self._entries[key]
+
+
+def _is_in_reach(x: Number) -> bool:
+    return all(part.region.is_open for part in numbers.parts(x))
 
 
 class Stored(Table):
@@ -58,16 +101,15 @@ class Stored(Table):
         super().__init__(shape, self._load)
         self.graph, self.buffer, self.dtype = graph, buffer, dtype
         self._version, self._scope = buffer.version, graph.scope
-        self._copy: np.ndarray | None = None
+        self._copy: Value | None = None
 
     @classmethod
     def empty(cls, graph: Graph, shape: Shape, dtype: np.dtype, *role: Any) -> "Stored":
         """A local buffer, or one whose `role` is its kind and its source."""
         kind, source = role or ("local", None)
         size = prod(shape) * numbers.count_parts(dtype)
-        if size > np.iinfo(INDEX).max:
-            raise Unsupported(f"an array of {size:,} entries")
-        buffer = Buffer(kind, numbers.part_type(dtype), size, graph.region, source)
+        region = graph.region if kind == "local" else graph.root
+        buffer = Buffer(kind, numbers.part_type(dtype), size, region, source)
         return cls(graph, buffer, shape, dtype)
 
     @property
@@ -76,9 +118,11 @@ class Stored(Table):
         return self.buffer.kind == "local" and current and self._scope is self.graph.scope
 
     def release(self) -> None:
-        """Give up the buffer. A small array stays readable, by loads that vanish if it is not."""
+        """Give up the buffer. The array stays readable, by a copy that vanishes if it is not."""
         if self.size <= MANY:
             self._copy = self.whole()
+        else:
+            self._copy = Stored.empty(self.graph, self.shape, self.dtype).fill(self)
         self.graph.renew(self.buffer)
 
     def renewed(self) -> "Stored":
@@ -94,18 +138,23 @@ class Stored(Table):
             self.graph.store(Store(self.buffer, start, values, mask or always(self.graph)))
 
     def fill(self, array: "Value", mask: Node | None = None) -> "Stored":
-        """Copy an array into the buffer, in a loop over its rows if they need not be written out."""
-        if array.size <= MANY or not (isinstance(array, Table) or array.strides[0] == 0):
+        """Copy an array into the buffer, in loops over the axes that need not be written out."""
+
+        def copy(outer: tuple[Node, ...]) -> list[Node]:
+            rest = self.shape[len(outer) :]
+            if prod(rest) <= MANY or not (
+                isinstance(array, Table) or not array.strides[len(outer)]
+            ):
+                indices = ((*outer, *j) for j in np.ndindex(require_unrollable(rest)))
+                self.write([(index, read(array, index)) for index in indices], mask)
+                return []
+            self.graph.renew(self.buffer)
+            return counted(self.graph, rest[0], lambda i, _: copy((*outer, i)), [])
+
+        if array.size <= MANY:
             self.write(np.ndenumerate(whole(array)), mask)
-            return self.renewed()
-
-        def copy_row(i: Node, _: Any) -> list[Node]:
-            rest = np.ndindex(require_unrollable(self.shape[1:]))
-            self.write([((i, *j), read(array, (i, *j))) for j in rest], mask)
-            return []
-
-        self.graph.renew(self.buffer)
-        counted(self.graph, self.shape[0], copy_row, [])
+        else:
+            copy(())
         return self.renewed()
 
     def _load(self, index: Index) -> Number:
@@ -148,12 +197,14 @@ def known(i: int | Node) -> int | Node:
     return int(i.detail) if isinstance(i, Node) and i.op == "constant" else i
 
 
-def shifted(i: int | Node, offset: int) -> int | Node:
-    return known(s.add(i, offset)) if isinstance(i, Node) else i + offset
+def shifted(i: int | Node, offset: int | Node) -> int | Node:
+    if isinstance(i, Node) or isinstance(offset, Node):
+        return known(s.add(i, offset))
+    return i + offset
 
 
 def require_unrollable(shape: Shape) -> Shape:
-    if prod(shape) > MAX_NODES // 8:
+    if prod(shape) > _MOST:
         raise Unsupported(f"the size of an array of shape {shape}")
     return shape
 
@@ -164,6 +215,12 @@ def filled(shape: Shape, entries: Iterable[Number]) -> np.ndarray:
 
 def whole(array: Value) -> np.ndarray:
     return array.whole() if isinstance(array, Table) else array
+
+
+def unrolled(array: Value) -> np.ndarray:
+    """`whole`, for a caller that will visit each entry, even of a large array that repeats."""
+    require_unrollable(array.shape)
+    return whole(array)
 
 
 def from_constant(graph: Graph, value: Any, dtype: np.dtype) -> Value:
@@ -177,8 +234,11 @@ def from_constant(graph: Graph, value: Any, dtype: np.dtype) -> Value:
         nodes = (numbers.constant(graph, x, dtype) for x in distinct.view(dtype))
         return filled(distinct.shape, nodes)[places].reshape(data.shape)
 
-    stored = Stored.empty(graph, data.shape, dtype, "constant", data.ravel())
-    return Table(data.shape, stored.at, entries)
+    key = data.shape, dtype, data.tobytes()
+    if key not in graph.built:
+        stored = Stored.empty(graph, data.shape, dtype, "constant", data.ravel())
+        graph.built[key] = Table(data.shape, stored.at, entries)
+    return graph.built[key]
 
 
 def indexable(graph: Graph, array: Value, dtype: np.dtype, axes: Iterable[int]) -> Value:
@@ -187,13 +247,16 @@ def indexable(graph: Graph, array: Value, dtype: np.dtype, axes: Iterable[int]) 
         return array
     if prod(array.shape[axis] for axis in axes if array.strides[axis]) <= FEW:
         return array
-    nodes = [part for x in array.flat for part in numbers.parts(x)]
+    nodes = [part for x in unrolled(array).flat for part in numbers.parts(x)]
     if all(node.op == "constant" for node in nodes):
         data = np.array([node.detail for node in nodes]).view(dtype)
         return from_constant(graph, data.reshape(array.shape), dtype)
     # The copy is made where its entries are, which may be outside the loop that reads it.
-    with graph.earliest(nodes):
-        return Stored.empty(graph, array.shape, dtype).fill(array)
+    key = array.shape, *nodes
+    if key not in graph.built or not graph.built[key][0].is_open:
+        with graph.earliest(nodes):
+            graph.built[key] = graph.region, Stored.empty(graph, array.shape, dtype).fill(array)
+    return graph.built[key][1]
 
 
 def read(array: Value, index: Index) -> Number:
@@ -232,11 +295,18 @@ def each(function: Callable[..., Number], *arrays: Value) -> Value:
 
 
 def is_lazy(array: Value) -> bool:
-    """Whether an array is one number, or a large table that cannot change."""
+    """Whether an array repeats a few numbers, or is a large table that may be read later.
+
+    A local buffer may have changed by then, so it is read at once unless it is too large for that.
+    """
     if isinstance(array, Table):
         changes = isinstance(array, Stored) and array.buffer.kind == "local"
-        return array.size > FEW and not changes
-    return array.size == 1 or (array.size > 1 and not any(array.strides))
+        return array.size > (_MOST if changes else FEW) and array.depth < _DEEPEST
+    return (
+        0
+        < prod(n for n, step in zip(array.shape, array.strides, strict=True) if step or not n)
+        <= FEW
+    )
 
 
 def _lazily(function: Callable[..., Number], shape: Shape, arrays: Sequence[Value]) -> Table:
@@ -246,7 +316,7 @@ def _lazily(function: Callable[..., Number], shape: Shape, arrays: Sequence[Valu
 
         return function(*(read(array, own(array)) for array in arrays))
 
-    return Table(shape, at, lambda: whole(each(function, *map(whole, arrays))))
+    return Derived(arrays, shape, at, lambda: whole(each(function, *map(whole, arrays))))
 
 
 def counted(

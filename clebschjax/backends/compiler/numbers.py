@@ -80,6 +80,14 @@ def mul(a: Number, b: Number) -> Number:
     return s.both(a, b) if a.dtype == BOOL else s.mul(a, b)
 
 
+def conjugate(x: Number) -> Number:
+    return Complex(x.real, s.neg(x.imag)) if type(x) is Complex else x
+
+
+def equal(a: Number, b: Number) -> Node:
+    return reduce(s.both, map(s.eq, parts(a), parts(b)))
+
+
 def select(flag: Node, a: Number, b: Number) -> Number:
     if type(a) is Complex:
         return Complex(s.select(flag, a.real, b.real), s.select(flag, a.imag, b.imag))

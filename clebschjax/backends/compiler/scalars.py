@@ -60,9 +60,16 @@ def div(a: Operand, b: Operand) -> Node:
         if a.dtype.kind == "i":
             quotient = select(eq(b, -1), neg(a), quotient)
         return select(eq(b, 0), invert(like(a, 0)), quotient)
-    if b.op == "constant" and abs(np.frexp(b.detail)[0]) == 0.5 and np.isfinite(1 / b.detail):
+    if has_reciprocal(b) and abs(np.frexp(b.detail)[0]) == 0.5:
         return mul(a, 1 / b.detail)
     return _folded("div", operator.truediv, a, b)
+
+
+def has_reciprocal(x: Node) -> bool:
+    """Whether x is a constant such that it and its reciprocal are normal floats."""
+    if x.op != "constant" or x.dtype.kind != "f":
+        return False
+    return bool(np.finfo(x.dtype).tiny < abs(x.detail) < 1 / np.finfo(x.dtype).tiny)
 
 
 def integer_rem(a: Operand, b: Operand) -> Node:
@@ -148,13 +155,12 @@ def select(flag: Node, a: Operand, b: Operand) -> Node:
 
 
 def maximum(a: Operand, b: Operand) -> Node:
-    a, b = _ordered(a, b)
-    return select(either(lt(a, b), is_nan(b)), b, a)
+    """NaN if either is. Of the two zeros, +0 is the greater."""
+    return _extreme(*_ordered(a, b), greatest=True)
 
 
 def minimum(a: Operand, b: Operand) -> Node:
-    a, b = _ordered(a, b)
-    return select(either(lt(b, a), is_nan(b)), b, a)
+    return _extreme(*_ordered(a, b), greatest=False)
 
 
 def both(a: Operand, b: Operand) -> Node:
@@ -196,6 +202,21 @@ def shift(op: str, a: Operand, b: Operand) -> Node:
     return shifted if op == "ashr" else select(short, shifted, 0)
 
 
+def count_ones(x: Node) -> Node:
+    """Neighbouring fields of 1, 2, 4 and more bits are added in turn."""
+    bits = 8 * x.dtype.itemsize
+    for width in (2**k for k in range(bits.bit_length() - 1)):
+        lower = (2**bits - 1) // (2**width + 1)
+        x = add(both(x, lower), both(shift("lshr", x, width), lower))
+    return x
+
+
+def leading_zeros(x: Node) -> Node:
+    for k in range((8 * x.dtype.itemsize).bit_length() - 1):
+        x = either(x, shift("lshr", x, 2**k))
+    return count_ones(invert(x))
+
+
 def bitcast(x: Node, dtype: np.dtype) -> Node:
     """The same bits as another type of the same size."""
     return x if x.dtype == dtype else _folded("bitcast", lambda x: x.view(dtype), x, dtype=dtype)
@@ -234,6 +255,20 @@ def _folded(op: str, fold: Callable[..., Any], *args: Node, dtype: np.dtype | No
     if first.op == "constant" and all(arg.op == "constant" for arg in args):
         return first.graph.constant(fold(*(arg.detail for arg in args)), dtype)
     return first.graph.node(op, dtype, *args)
+
+
+def _extreme(a: Node, b: Node, greatest: bool) -> Node:
+    low, high = (a, b) if greatest else (b, a)
+    if a.dtype.kind != "f":
+        return select(lt(low, high), b, a)
+    if b.op == "constant" or "fabs" in (a.op, b.op):
+        # With one sign known, it is known which of the two should win a tie.
+        is_positive = not np.signbit(b.detail) if b.op == "constant" else b.op == "fabs"
+        beats = le if is_positive == greatest else lt
+        return select(either(beats(low, high), is_nan(b)), b, a)
+    words = (bitcast(x, np.dtype(f"i{a.dtype.itemsize}")) for x in (a, b))
+    tied = bitcast((both if greatest else either)(*words), a.dtype)
+    return select(eq(a, b), tied, select(either(lt(low, high), is_nan(b)), b, a))
 
 
 def _adds_nothing(zero: Node) -> bool:

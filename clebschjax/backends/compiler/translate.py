@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from clebschjax._control import ALGEBRAIC, VERBATIM
-from clebschjax._unstable import Equation, Jaxpr, Literal, expansion, opened, scopes
+from clebschjax._unstable import Equation, Jaxpr, Literal, ShapedArray, expansion, opened, scopes
 from clebschjax.backends.compiler import numbers
-from clebschjax.backends.compiler.arrays import FEW, Stored, Value, from_constant
-from clebschjax.backends.compiler.graph import Buffer, Graph, Unsupported
+from clebschjax.backends.compiler.arrays import FEW, Stored, Value, each, from_constant
+from clebschjax.backends.compiler.graph import INDEX, Buffer, Graph, Unsupported
+from clebschjax.backends.compiler.numbers import Number
 
 Rule = Callable[..., Any]
 
@@ -30,6 +31,11 @@ class Site:
     equation: Equation
 
     @property
+    def name(self) -> str:
+        """That of the primitive."""
+        return self.equation.primitive.name
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """That of the first result."""
         return self.equation.outvars[0].aval.shape
@@ -42,19 +48,32 @@ class Site:
     def type_of(self, operand: int) -> np.dtype:
         return self.equation.invars[operand].aval.dtype
 
+    def each(self, function: Callable[..., Number], *arrays: Value) -> Value:
+        """Apply a function entry by entry, as `algebraic` as it is here even if that is put off."""
+        graph, algebraic = self.graph, self.graph.algebraic
+
+        def as_here(*entries: Number) -> Number:
+            outer, graph.algebraic = graph.algebraic, algebraic
+            result = function(*entries)
+            graph.algebraic = outer
+            return result
+
+        return each(as_here, *arrays)
+
     def refuse(self, how: str) -> Unsupported:
-        return Unsupported(f"the operation {self.equation.primitive.name} {how}".rstrip())
+        return Unsupported(f"the operation {self.name} {how}".rstrip())
 
 
 def rule(*names: str, ignoring: Sequence[str] = ()) -> Callable[[Rule], Rule]:
     """Register function(site, *operands, **parameters) for some primitives.
 
-    It serves only equations whose parameters are among its keywords, or those that it is `ignoring`.
+    It serves only equations whose parameters are its keywords, and any that it is `ignoring`.
     """
 
     def register(function: Rule) -> Rule:
         parameters = inspect.signature(function).parameters.values()
         keywords = {x.name for x in parameters if x.kind is x.KEYWORD_ONLY}
+        required = {x.name for x in parameters if x.name in keywords and x.default is x.empty}
         ignored = _IMMATERIAL.union(ignoring)
 
         def apply(site: Site, *operands: Value) -> Any:
@@ -64,6 +83,8 @@ def rule(*names: str, ignoring: Sequence[str] = ()) -> Callable[[Rule], Rule]:
                     name in keywords or name in ignored or (name in _OPTIONAL and value is None)
                 ):
                     raise site.refuse(f"with {name}={value}")
+            if missing := required.difference(given):
+                raise site.refuse(f"without {min(missing)}")
             return function(site, *operands, **{k: given[k] for k in keywords if k in given})
 
         _RULES.update(dict.fromkeys(names, apply))
@@ -77,10 +98,12 @@ def call(graph: Graph, closed: Jaxpr, arguments: Sequence[Value]) -> list[Value]
     jaxpr, constants = opened(closed)
     values = dict(zip(jaxpr.invars, arguments, strict=True))
     for variable, constant in zip(jaxpr.constvars, constants, strict=True):
+        _check(variable.aval)
         values[variable] = from_constant(graph, constant, variable.aval.dtype)
 
     def read(x: Any) -> Value:
-        return from_constant(graph, x.val, x.aval.dtype) if isinstance(x, Literal) else values[x]
+        aval = x.aval
+        return from_constant(graph, x.val, aval.dtype) if isinstance(x, Literal) else values[x]
 
     inherited = graph.algebraic
     for equation in jaxpr.eqns:
@@ -97,12 +120,23 @@ def _apply(site: Site, operands: list[Value]) -> list[Value]:
     equation = site.equation
     if (expanded := expansion(equation)) is not None:
         return call(site.graph, expanded, operands)
-    if equation.primitive.name not in _RULES:
+    if site.name not in _RULES:
         raise site.refuse("")
-    for variable in equation.outvars:
-        numbers.checked_type(variable.aval.dtype)
-    results = _RULES[equation.primitive.name](site, *operands)
+    try:
+        for variable in equation.outvars:
+            _check(variable.aval)
+    except Unsupported as error:
+        raise site.refuse(f"with {error}") from None
+    results = _RULES[site.name](site, *operands)
     return results if equation.primitive.multiple_results else [results]
+
+
+def _check(aval: Any) -> None:
+    """Refuse all but an array of numbers, whose parts an `INDEX` can count."""
+    if not isinstance(aval, ShapedArray):
+        raise Unsupported(f"a value of type {aval}")
+    if aval.size * numbers.count_parts(numbers.checked_type(aval.dtype)) > np.iinfo(INDEX).max:
+        raise Unsupported(f"an array of {aval.size:,} entries")
 
 
 def translate(closed: Jaxpr, shared: Sequence[bool]) -> tuple[Graph, list[Buffer]]:
@@ -110,8 +144,8 @@ def translate(closed: Jaxpr, shared: Sequence[bool]) -> tuple[Graph, list[Buffer
     graph, jaxpr = Graph(), opened(closed)[0]
 
     def stored(variable: Any, *role: Any) -> Stored:
-        dtype = numbers.checked_type(variable.aval.dtype)
-        return Stored.empty(graph, variable.aval.shape, dtype, *role)
+        _check(variable.aval)
+        return Stored.empty(graph, variable.aval.shape, variable.aval.dtype, *role)
 
     def given(position: int) -> Value:
         array = stored(jaxpr.invars[position], "shared" if shared[position] else "own", position)

@@ -1,13 +1,14 @@
 """The meaning of each of JAX's primitives in a kernel. Importing this registers the rules."""
 
-from clebschjax.backends.rules import (
+from clebschjax.backends.rules import (  # noqa: F401
+    calls,
     control,
     elementwise,
     functions,
     indexing,
+    linalg,
+    ordering,
     random,
     reductions,
     shapes,
 )
-
-__all__ = ["control", "elementwise", "functions", "indexing", "random", "reductions", "shapes"]

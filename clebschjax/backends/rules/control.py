@@ -1,11 +1,12 @@
-"""Calls, loops and branches.
+"""Loops and branches.
 
 Members that run side by side take the same way through a kernel. A loop turns, and an arm is
 entered, if any of them needs it, and the others then `keep` their values.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
 from itertools import islice
 from typing import Any
 
@@ -18,50 +19,31 @@ from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays import (
     Stored,
     Value,
+    always,
     counted,
     each,
     filled,
     indexable,
     read,
+    unrolled,
     whole,
     writable,
 )
-from clebschjax.backends.compiler.graph import INDEX, Callback, Graph, Node
+from clebschjax.backends.compiler.graph import Graph, Node
 from clebschjax.backends.compiler.translate import Site, call, rule
 from clebschjax.backends.rules.indexing import SCATTERS
-
-# Primitives that call a jaxpr, and differ only in how they are transformed or laid out.
-_CALLS = "jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call"
-_OF_CALLS = (
-    *("name", "inline", "keep_unused", "donated_invars", "ctx_mesh", "compiler_options_kvs"),
-    *("in_shardings", "out_shardings", "in_layouts", "out_layouts"),
-    *("prevent_cse", "differentiated", "policy"),
-    *("num_consts", "symbolic_zeros", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"),
-)
-
-
-@rule(*_CALLS, ignoring=_OF_CALLS)
-def _call(site: Site, *operands: Value, jaxpr: Jaxpr = None, call_jaxpr: Jaxpr = None) -> Any:
-    return call(site.graph, call_jaxpr if jaxpr is None else jaxpr, operands)
 
 
 @rule("clebschjax_anyone")
 def _anyone(site: Site, flag: Value) -> Value:
-    return each(site.graph.anyone, flag)
+    """A member that has not taken the way here stands still, and so would never let a loop end."""
+    return each(lambda x: site.graph.anyone(s.both(site.graph.mask, x)), flag)
 
 
 @rule("clebschjax_total")
 def _total(site: Site, count: Value) -> Value:
-    return each(lambda x: site.graph.node("total", x.dtype, x), count)
-
-
-@rule("debug_callback", ignoring=["partitioned"])
-def _callback(site: Site, *operands: Value, callback: Callable[..., Any], effect: Any) -> Any:
-    scalars = all(not x.shape and site.type_of(k) == INDEX for k, x in enumerate(operands))
-    if not scalars or "Ordered" in type(effect).__name__:
-        raise site.refuse("")
-    site.graph.region.effects.append(Callback(callback, [read(x, ()) for x in operands]))
-    return []
+    graph = site.graph
+    return each(lambda x: graph.node("total", x.dtype, s.select(graph.mask, x, 0)), count)
 
 
 class _State:
@@ -100,7 +82,7 @@ class _State:
         return nodes
 
     def _nodes(self, values: Sequence[Value]) -> list[Node]:
-        loose = (whole(x) for k, x in enumerate(values) if k not in self._stored)
+        loose = (unrolled(x) for k, x in enumerate(values) if k not in self._stored)
         return [part for array in loose for x in array.flat for part in numbers.parts(x)]
 
 
@@ -123,7 +105,8 @@ def _keep(flag: Node, new: Sequence[Node], old: Sequence[Node]) -> list[Node]:
 @contextmanager
 def _within(graph: Graph, mask: Node) -> Iterator[None]:
     outer = graph.mask, graph.scope
-    graph.mask, graph.scope = mask, object()
+    # Where a flag that all members share has let them in, it holds for all.
+    graph.mask, graph.scope = always(graph) if mask.op == "any" else mask, object()
     yield
     graph.mask, graph.scope = outer
 
@@ -138,21 +121,29 @@ def _while(
     body_nconsts: int,
 ) -> list[Value]:
     graph, fixed = site.graph, cond_nconsts + body_nconsts
-    in_place = [_updates(site.equation, k) for k in range(fixed, len(operands))]
-    state, going = _State(site, operands[fixed:], in_place), graph.mask
+    # Under `vmap` there is a flag for each position on the leading axes of all that is carried.
+    mapped = bool(opened(cond_jaxpr)[0].outvars[0].aval.shape)
+    in_place = [not mapped and _updates(site.equation, k) for k in range(fixed, len(operands))]
+    state, going, flags = _State(site, operands[fixed:], in_place), graph.mask, np.empty(0)
 
     def test(nodes: Sequence[Node]) -> Node:
-        nonlocal going
+        nonlocal going, flags
+        # The arrays belong to the scope outside, so that the test cannot update them in place.
+        arguments = [*operands[:cond_nconsts], *state.arrays(nodes)]
         with _within(graph, graph.mask):
-            (flag,) = call(graph, cond_jaxpr, [*operands[:cond_nconsts], *state.arrays(nodes)])
-        if flag.shape:
-            raise site.refuse("under vmap")
-        going = s.both(graph.mask, read(flag, ()))
+            flags = unrolled(*call(graph, cond_jaxpr, arguments))
+        going = s.both(graph.mask, reduce(s.either, flags.flat, s.invert(always(graph))))
         return going
+
+    def where_going(new: Value, old: Value) -> Value:
+        spread = flags.reshape(flags.shape + (1,) * (len(new.shape) - flags.ndim))
+        return each(numbers.select, spread, new, old)
 
     def body(nodes: list[Node]) -> list[Node]:
         with _within(graph, going):
-            after = call(graph, body_jaxpr, [*operands[cond_nconsts:fixed], *state.arrays(nodes)])
+            before = state.arrays(nodes)
+            after = call(graph, body_jaxpr, [*operands[cond_nconsts:fixed], *before])
+            after = list(map(where_going, after, before)) if mapped else after
             return _keep(going, state.nodes(after), nodes)
 
     def loop() -> list[Node]:
@@ -184,7 +175,7 @@ def _scan(site: Site, *operands: Value, jaxpr: Jaxpr, length: int, reverse: bool
         with _within(graph, graph.mask):
             after = call(graph, jaxpr, [*operands[:fixed], *state.arrays(nodes), *rows])
             for result, row in zip(results, after[carried:], strict=True):
-                result.write(((i, *j), x) for j, x in np.ndenumerate(whole(row)))
+                result.write(((i, *j), x) for j, x in np.ndenumerate(unrolled(row)))
             return state.nodes(after[:carried])
 
     return [
@@ -203,9 +194,7 @@ def _cond(
 ) -> list[Value]:
     graph, which = site.graph, read(index, ())
     if branches_platforms is not None:
-        if None not in branches_platforms:
-            raise site.refuse("with no branch for every platform")
-        return call(graph, branches[list(branches_platforms).index(None)], operands)
+        return call(graph, branches[_default(site, branches_platforms)], operands)
     if which.op == "constant":
         return call(graph, branches[int(np.clip(which.detail, 0, len(branches) - 1))], operands)
 
@@ -215,7 +204,7 @@ def _cond(
         return s.eq(s.minimum(s.maximum(which, 0), len(branches) - 1), k)
 
     def zeros(aval: Any) -> Value:
-        return np.full(aval.shape, numbers.constant(graph, 0, aval.dtype), object)
+        return np.broadcast_to(filled((), [numbers.constant(graph, 0, aval.dtype)]), aval.shape)
 
     # An arm without equations costs nothing, and so serves as the value when no other is entered.
     empty = next((k for k, arm in enumerate(branches) if not opened(arm)[0].eqns), None)
@@ -242,9 +231,14 @@ def _cond(
 
 @rule("platform_index")
 def _platform_index(site: Site, *, platforms: Sequence[Any]) -> Value:
-    if None not in platforms:
-        raise site.refuse("with no branch for every platform")
-    return filled((), [site.graph.constant(list(platforms).index(None), site.dtype)])
+    return filled((), [site.graph.constant(_default(site, platforms), site.dtype)])
+
+
+def _default(site: Site, platforms: Sequence[Any]) -> int:
+    """The branch for all platforms that have none of their own. Those of a kernel must not."""
+    if None not in platforms or any({"cpu", "cuda"}.intersection(x or ()) for x in platforms):
+        raise site.refuse(f"with branches for the platforms {platforms}")
+    return list(platforms).index(None)
 
 
 def _updates(equation: Equation, operand: int) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import product
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays import (
     MANY,
+    Derived,
     Index,
     Shape,
     Stored,
@@ -19,11 +21,11 @@ from clebschjax.backends.compiler.arrays import (
     always,
     filled,
     indexable,
+    is_lazy,
     known,
     read,
-    require_unrollable,
     shifted,
-    whole,
+    unrolled,
     writable,
 )
 from clebschjax.backends.compiler.graph import INDEX, Node
@@ -40,7 +42,7 @@ class _Window(NamedTuple):
     start: Index
     inside: Node
 
-    def at(self, offset: Sequence[int]) -> Index:
+    def at(self, offset: Index) -> Index:
         return list(map(shifted, self.start, offset))
 
 
@@ -60,11 +62,18 @@ def _readable(site: Site, array: Value, windows: Sequence[_Window]) -> Value:
     return indexable(site.graph, array, site.dtype, axes)
 
 
+def _selection(site: Site, array: Value, at: Callable[[Index], Number]) -> Value:
+    """One window of an array. A large window of a table is read only where it is needed."""
+    if isinstance(array, Table) and is_lazy(array) and prod(site.shape) > MANY:
+        return Derived([array], site.shape, at)
+    return filled(site.shape, map(at, np.ndindex(site.shape)))
+
+
 @rule("dynamic_slice")
 def _dynamic_slice(site: Site, array: Value, *start: Value, slice_sizes: Shape) -> Value:
     window = _window(site, [read(i, ()) for i in start], slice_sizes, array.shape)
     array = _readable(site, array, [window])
-    return filled(site.shape, (read(array, window.at(i)) for i in np.ndindex(site.shape)))
+    return _selection(site, array, lambda offset: read(array, window.at(offset)))
 
 
 def _windows(
@@ -74,7 +83,7 @@ def _windows(
 
     `pairs` maps the batch axes of the array to those of the indices.
     """
-    windows, vectors = {}, whole(indices)
+    windows, vectors = {}, unrolled(indices)
     for position in np.ndindex(vectors.shape[:-1]):
         start: dict[int, Any] = {axis: position[other] for axis, other in pairs.items()}
         start.update(zip(axes, vectors[position], strict=True))
@@ -84,14 +93,13 @@ def _windows(
     return windows
 
 
-def _positions(
-    shape: Shape, window_axes: Shape, spanned: Sequence[int], rank: int
-) -> Iterator[tuple[Shape, list[int]]]:
-    """For each entry of a gather's result or a scatter's updates: its window and its offset."""
-    for index in np.ndindex(require_unrollable(shape)):
-        offsets = {axis: index[k] for axis, k in zip(spanned, window_axes, strict=True)}
-        position = tuple(i for k, i in enumerate(index) if k not in window_axes)
-        yield position, [offsets.get(axis, 0) for axis in range(rank)]
+def _located(
+    index: Index, window_axes: Shape, spanned: Sequence[int], rank: int
+) -> tuple[Any, Index]:
+    """For an entry of a gather's result or a scatter's updates: its window and its offset."""
+    offsets = {axis: index[k] for axis, k in zip(spanned, window_axes, strict=True)}
+    position = tuple(i for k, i in enumerate(index) if k not in window_axes)
+    return position, [offsets.get(axis, 0) for axis in range(rank)]
 
 
 @rule("gather", ignoring=_HINTS)
@@ -113,21 +121,22 @@ def _gather(
     spanned = [k for k in range(rank) if k not in d.collapsed_slice_dims and k not in pairs]
     array = _readable(site, array, list(windows.values()))
 
-    def entry(position: Shape, offset: list[int]) -> Number:
-        window = windows[position]
+    def entry(index: Index) -> Number:
+        position, offset = _located(index, d.offset_dims, spanned, rank)
+        window = windows[position] if len(windows) > 1 else next(iter(windows.values()))
         found = read(array, window.at(offset))
         if mode != Mode.FILL_OR_DROP:
             return found
         fill = numbers.constant(site.graph, np.asarray(fill_value).astype(site.dtype), site.dtype)
         return numbers.select(window.inside, found, fill)
 
-    return filled(
-        site.shape, (entry(*x) for x in _positions(site.shape, d.offset_dims, spanned, rank))
-    )
+    if len(windows) == 1:
+        return _selection(site, array, entry)
+    return filled(site.shape, map(entry, np.ndindex(site.shape)))
 
 
 class _Update(NamedTuple):
-    index: Index
+    place: Index
     value: Number
     wanted: Node
 
@@ -135,7 +144,7 @@ class _Update(NamedTuple):
 @rule("dynamic_update_slice")
 def _dynamic_update(site: Site, array: Value, update: Value, *start: Value) -> Value:
     window = _window(site, [read(i, ()) for i in start], update.shape, array.shape)
-    entries = np.ndenumerate(whole(update))
+    entries = np.ndenumerate(unrolled(update))
     return _updated(site, array, [_Update(window.at(i), x, always(site.graph)) for i, x in entries])
 
 
@@ -164,16 +173,16 @@ def _scatter(
     sizes = tuple(lengths.get(axis, 1) for axis in range(rank))
     windows = _windows(site, array.shape, indices, sizes, d.scatter_dims_to_operand_dims, pairs)
 
-    def update(place: tuple[Shape, list[int]], value: Number) -> _Update:
-        window = windows[place[0]]
+    def update(index: Index, value: Number) -> _Update:
+        position, offset = _located(index, d.update_window_dims, spanned, rank)
+        window = windows[position]
         wanted = always(site.graph) if mode == Mode.CLIP else window.inside
-        return _Update(window.at(place[1]), value, wanted)
+        return _Update(window.at(offset), value, wanted)
 
     def combine(old: Number, new: Number) -> Number:
         return read(call(site.graph, update_jaxpr, [filled((), [x]) for x in (old, new)])[0], ())
 
-    places = _positions(updates.shape, d.update_window_dims, spanned, rank)
-    changes = list(map(update, places, whole(updates).flat))
+    changes = [update(*entry) for entry in np.ndenumerate(unrolled(updates))]
     if update_jaxpr is None and len(windows) == 1:
         return _updated(site, array, changes)
     return _updated(site, array, changes, (lambda _, new: new) if update_jaxpr is None else combine)
@@ -188,10 +197,10 @@ def _updated(
     """Apply updates in turn. Without `combine` they replace distinct entries, all or none."""
     if not updates:
         return array
-    computed = any(isinstance(i, Node) for update in updates for i in update.index)
+    computed = any(isinstance(i, Node) for update in updates for i in update.place)
     large = array.size > MANY and (computed or isinstance(array, Table) or not array.strides[0])
     if not (large or (isinstance(array, Stored) and array.is_writable)):
-        entries = whole(array).copy()
+        entries = unrolled(array).copy()
         for update in updates:
             for index, wanted in _candidates(update, array.shape):
                 old = entries[index]
@@ -203,8 +212,8 @@ def _updated(
     if combine is None:
         stored.write([update[:2] for update in updates], s.both(mask, updates[0].wanted))
         return stored.renewed()
-    for index, value, wanted in updates:
-        stored.write([(index, combine(stored.at(index), value))], s.both(mask, wanted))
+    for place, value, wanted in updates:
+        stored.write([(place, combine(stored.at(place), value))], s.both(mask, wanted))
         stored = stored.renewed()
     return stored
 
@@ -212,10 +221,10 @@ def _updated(
 def _candidates(update: _Update, shape: Shape) -> Iterator[tuple[Shape, Node]]:
     """The entries that an update may hit, each with the condition on which it does."""
     spans = [
-        range(n) if isinstance(i, Node) else [i] for i, n in zip(update.index, shape, strict=True)
+        range(n) if isinstance(i, Node) else [i] for i, n in zip(update.place, shape, strict=True)
     ]
     for index in product(*spans):
         wanted = update.wanted
-        for i, k in zip(update.index, index, strict=True):
+        for i, k in zip(update.place, index, strict=True):
             wanted = s.both(wanted, s.eq(i, k)) if isinstance(i, Node) else wanted
         yield index, wanted

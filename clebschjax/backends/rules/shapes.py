@@ -11,6 +11,7 @@ from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays import (
     FEW,
+    Derived,
     Index,
     Shape,
     Table,
@@ -20,6 +21,7 @@ from clebschjax.backends.compiler.arrays import (
     known,
     read,
     require_unrollable,
+    shifted,
     whole,
 )
 from clebschjax.backends.compiler.graph import INDEX, Node
@@ -44,15 +46,12 @@ def _view(
     if not is_lazy(array):
         return rearrange(array.whole())
     quick = array.size <= 4 * prod(shape)
-    return Table(shape, at, (lambda: rearrange(array.whole())) if quick else None)
+    return Derived([array], shape, at, (lambda: rearrange(array.whole())) if quick else None)
 
 
 def _affine(i: int | Node, factor: int, offset: Any) -> Any:
     """factor·i + offset."""
-    scaled = s.mul(i, factor) if isinstance(i, Node) else i * factor
-    if isinstance(scaled, Node) or isinstance(offset, Node):
-        return known(s.add(scaled, offset))
-    return scaled + offset
+    return shifted(s.mul(i, factor) if isinstance(i, Node) else i * factor, offset)
 
 
 def _reshaped(array: Value, shape: Shape) -> Value:
@@ -67,7 +66,7 @@ def _reshaped(array: Value, shape: Shape) -> Value:
             else:
                 flat, digit = divmod(flat, length)
             digits.append(digit)
-        return [flat, *digits[::-1]]
+        return [flat, *digits[::-1]] if array.shape else []
 
     return _view(array, shape, lambda x: x.reshape(shape), source)
 
@@ -168,13 +167,13 @@ def _joined(shape: Shape, arrays: Sequence[Value], axis: int) -> Table:
                 entry = read(piece, [*index[:axis], i - start, *index[axis + 1 :]])
         return entry
 
-    return Table(shape, at, lambda: np.concatenate(list(map(whole, pieces)), axis))
+    return Derived(pieces, shape, at, lambda: np.concatenate(list(map(whole, pieces)), axis))
 
 
 @rule("stack")
 def _stack(site: Site, *arrays: Value, axis: int) -> Value:
-    require_unrollable(site.shape)
-    return np.stack(list(map(whole, arrays)), axis)
+    layer = *site.shape[:axis], 1, *site.shape[axis + 1 :]
+    return _concatenate(site, *(_reshaped(x, layer) for x in arrays), dimension=axis)
 
 
 @rule("tile")

@@ -51,7 +51,23 @@ def cos(x: Node) -> Node:
 
 
 def tan(x: Node) -> Node:
-    return _tangent(*_reduced(x))
+    r, k = _reduced(x)
+    (sine, cosine), even = _near_zero(r), _is_even(k)
+    return s.div(s.select(even, sine, s.neg(cosine)), s.select(even, cosine, sine))
+
+
+def sinpi(x: Node) -> Node:
+    value = _sine(*_half_turns(x))
+    return s.select(s.eq(value, 0), s.copysign(0, x), value)
+
+
+def cospi(x: Node) -> Node:
+    value = _cosine(*_half_turns(x))
+    return s.select(s.eq(value, 0), 0, value)
+
+
+def tanpi(x: Node) -> Node:
+    return s.div(sinpi(x), cospi(x))
 
 
 def atan(x: Node) -> Node:
@@ -62,11 +78,7 @@ def atan(x: Node) -> Node:
 
 
 def atan2(y: Node, x: Node) -> Node:
-    rise, run = s.absolute(y), s.absolute(x)
-    is_steep = s.lt(run, rise)
-    slope = s.div(s.select(is_steep, run, rise), s.select(is_steep, rise, run))
-    # The quotient would be NaN for two zeros, and for two infinities.
-    slope = s.select(s.eq(rise, run), s.convert(s.ne(rise, 0), x.dtype), slope)
+    is_steep, slope = f.slope(x, y)
     angle = _small_atan(slope)
     angle = s.select(is_steep, _short_of(2, angle, 1), angle)
     return s.copysign(s.select(f.has_sign(x), _short_of(1, angle, 1), angle), y)
@@ -93,11 +105,6 @@ def _cosine(r: Node, k: Node) -> Node:
     return _negated(s.select(_is_even(k), cosine, sine), s.add(k, 1))
 
 
-def _tangent(r: Node, k: Node) -> Node:
-    (sine, cosine), even = _near_zero(r), _is_even(k)
-    return s.div(s.select(even, sine, s.neg(cosine)), s.select(even, cosine, sine))
-
-
 def _near_zero(r: Node) -> tuple[Node, Node]:
     """sin r and cos r. The sine is a product, which keeps the sign of a zero."""
     z = s.mul(r, r)
@@ -112,6 +119,13 @@ def _negated(x: Node, k: Node) -> Node:
     """−x if k is 2 or 3 modulo 4, and else x."""
     sign = s.both(s.shift("shl", k, 8 * k.dtype.itemsize - 2), np.iinfo(k.dtype).min)
     return f.from_bits(s.xor(f.bits(x), sign))
+
+
+def _half_turns(x: Node) -> tuple[Node, Node]:
+    """r and k for the angle π·x."""
+    x = s.fma(s.rint(s.mul(x, 0.5)), -2, x)
+    whole, k = f.nearest_multiple(x, 2)
+    return s.mul(s.fma(whole, -0.5, x), math.pi), k
 
 
 def _reduced(x: Node) -> Sequence[Node]:

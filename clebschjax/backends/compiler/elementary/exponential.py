@@ -67,6 +67,10 @@ def expm1(x: Node) -> Node:
     return s.select(s.lt(s.absolute(x), 2.0**-60), x, s.add(value, value))
 
 
+def exp2m1(x: Node) -> Node:
+    return s.select(s.lt(s.absolute(x), 1), expm1(s.mul(x, math.log(2))), s.sub(exp2(x), 1))
+
+
 def logistic(x: Node) -> Node:
     return s.div(1, s.add(exp(s.neg(x)), 1))
 

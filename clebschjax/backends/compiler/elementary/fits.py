@@ -82,6 +82,6 @@ def _coefficients(function: Exact, low: float, high: float, terms: int) -> list[
                 differences[k] = (differences[k] - differences[k - 1]) / step
         total: list[Decimal] = []
         for point, difference in zip(points[::-1], differences[::-1], strict=True):
-            pairs = zip([difference, *total], [*total, 0], strict=True)
+            pairs = zip([difference, *total], [*total, Decimal(0)], strict=True)
             total = [lower - point * same for lower, same in pairs]
         return list(map(float, total))

@@ -48,6 +48,14 @@ def at_least(x: Node, limit: s.Operand) -> Node:
     return s.select(s.lt(x, limit), limit, x)
 
 
+def slope(x: Node, y: Node) -> tuple[Node, Node]:
+    """Whether |y| > |x|, and the smaller over the larger: 0 for two zeros, 1 for two infinities."""
+    run, rise = s.absolute(x), s.absolute(y)
+    is_steep = s.lt(run, rise)
+    ratio = s.div(s.select(is_steep, run, rise), s.select(is_steep, rise, run))
+    return is_steep, s.select(s.eq(rise, run), s.convert(s.ne(rise, 0), x.dtype), ratio)
+
+
 def pieces(value: Fraction | Decimal, model: Node, count: int) -> list[float]:
     """Positive numbers of the model's type, each far below the last, that add up to a value."""
     rest, found = Fraction(value), []
@@ -93,10 +101,10 @@ def unless(
         return [s.select(needed, *pair) for pair in zip(fallback(), usual, strict=True)]
 
     key = needed, *usual
-    known = graph.branches.get(key)
+    known = graph.built.get(key)
     if known is None or not all(node.region.is_open for node in known):
         with graph.earliest([*key, *operands]):
-            known = graph.branches[key] = graph.branch(needed, arm, usual, rare=True)
+            known = graph.built[key] = graph.branch(needed, arm, usual, rare=True)
     return known
 
 

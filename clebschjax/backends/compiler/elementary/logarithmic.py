@@ -4,6 +4,7 @@ With x = 2ᵏ·(1 + d) and √½ ≤ 1 + d < √2, ln x = k·ln 2 + 2·atanh t, 
 """
 
 import math
+from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
 from functools import reduce
@@ -44,12 +45,11 @@ def log2(x: Node) -> Node:
 
 
 def log1p(x: Node) -> Node:
-    rounded = s.add(x, 1)
-    k, d, field = _split(rounded)
-    # What the sum has lost is kept by d = 2⁻ᵏ·x + (2⁻ᵏ − 1).
-    scale = f.from_bits(s.shift("shl", s.sub(2 * f.bias(x), field), f.precision(x)))
-    d = s.select(s.lt(x, 2.0 ** f.precision(x)), s.fma(x, scale, s.sub(scale, 1)), d)
-    return s.copysign(_where_defined(rounded, s.fma(k, math.log(2), _near_one(d))), x)
+    return _of_one_plus(x, lambda k, rest: s.fma(k, math.log(2), rest))
+
+
+def log2p1(x: Node) -> Node:
+    return _of_one_plus(x, lambda k, rest: s.fma(rest, 1 / math.log(2), k))
 
 
 def asinh(x: Node) -> Node:
@@ -142,9 +142,19 @@ def _split(x: Node) -> tuple[Node, Node, Node]:
     moved = s.add(f.bits(x), s.sub(f.bits(s.like(x, 1)), least))
     field = s.shift("lshr", moved, width)
     significand = f.from_bits(s.add(s.both(moved, (1 << width) - 1), least))
-    # Most processors cannot convert a vector of long integers, but this float has k in its low bits.
+    # Few processors convert vectors of long integers, so the field is made the end of a float.
     large = f.from_bits(s.either(field, f.bits(s.like(x, 2.0**width))))
     return s.sub(large, 2.0**width + f.bias(x)), s.sub(significand, 1), field
+
+
+def _of_one_plus(x: Node, combine: Callable[[Node, Node], Node]) -> Node:
+    """A logarithm of 1 + x, which is combine(k, ln(1 + d))."""
+    rounded = s.add(x, 1)
+    k, d, field = _split(rounded)
+    # What the sum has lost is kept by d = 2⁻ᵏ·x + (2⁻ᵏ − 1).
+    scale = f.from_bits(s.shift("shl", s.sub(2 * f.bias(x), field), f.precision(x)))
+    d = s.select(s.lt(x, 2.0 ** f.precision(x)), s.fma(x, scale, s.sub(scale, 1)), d)
+    return s.copysign(_where_defined(rounded, combine(k, _near_one(d))), x)
 
 
 def _near_one(d: Node) -> Node:
