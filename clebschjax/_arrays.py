@@ -9,18 +9,29 @@ import numpy as np
 from jax import Array
 
 
-def real_array(value: Any, name: str) -> Array:
-    """Return `value` as a real floating-point array. Floats keep their dtype."""
+def is_traced(*values: Any) -> bool:
+    """Tell whether any of the values is, or holds, a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def number_array(value: Any, name: str, kind: str = "numbers") -> Array:
+    """Return `value` as a real or complex floating-point array. Floats keep their dtype."""
     try:
         # Converting what is an array already costs an operation, which is slow under `grad`.
         array = value if isinstance(value, Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"{name} must be a rectangular array of real numbers, got {_describe(value)}."
+            f"{name} must be a rectangular array of {kind}, got {_describe(value)}."
         ) from error
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def real_array(value: Any, name: str) -> Array:
+    """Return `value` as a real floating-point array. Floats keep their dtype."""
+    array = number_array(value, name, "real numbers")
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} must be real, got dtype {array.dtype}.")
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    return array
 
 
 def vector(value: Any, dim: int, name: str, *, batched: bool = False) -> Array:
@@ -35,14 +46,26 @@ def vector(value: Any, dim: int, name: str, *, batched: bool = False) -> Array:
     return array
 
 
+def aligned(**arrays: Array) -> list[Array]:
+    """Bring arrays to one dtype and one shape, also where JAX is told not to do so by itself."""
+    shapes = {name: array.shape for name, array in arrays.items()}
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ValueError(f"The shapes {shapes} must broadcast against each other.") from None
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*arrays.values())
+    return [jnp.broadcast_to(array.astype(dtype), shape) for array in arrays.values()]
+
+
 def constant_array(value: Any, name: str) -> np.ndarray:
     """Return `value` as a NumPy array of real or complex numbers, without copying it."""
     try:
         array = np.asarray(value)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
-            f"{name} must be concrete, got a traced value. Build the algebra outside "
-            "jit, grad and vmap, or from NumPy arrays."
+            f"{name} must be concrete, got a traced value. Make this call outside "
+            "jit, grad and vmap, or pass NumPy arrays."
         ) from error
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array, got a ragged one.") from error
@@ -60,7 +83,11 @@ def require_finite(array: np.ndarray, name: str) -> None:
 
 def integer(value: Any, name: str, *, minimum: int) -> int:
     """Return `value` as a Python integer that is at least `minimum`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} must be a concrete integer, got a traced value. Under jit, make it static."
+        )
+    if isinstance(value, bool) or not _is_index(value):
         raise TypeError(f"{name} must be an integer, got {_describe(value)}.")
     number = operator.index(value)
     if number < minimum:
@@ -82,6 +109,14 @@ def contract(x: Array, table: np.ndarray | Array) -> Array:
 def product(a: Array, b: Array) -> Array:
     """The matrix product, at full precision on any device."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def _is_index(value: Any) -> bool:
+    try:
+        operator.index(value)
+    except TypeError:
+        return False
+    return True
 
 
 def _describe(value: Any) -> str:
