@@ -8,6 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from clebschjax._arrays import is_traced
+
+_NOT_TRACEABLE = "tune is a Python loop, so call it outside jit, grad and vmap."
+
 
 class Point(NamedTuple):
     """Flat parameters, with the loss and its gradient there."""
@@ -51,14 +55,21 @@ class Objective:
     """A loss and its gradient, compiled once for parameters shaped like `params`."""
 
     def __init__(self, loss: Callable[[Any], jax.Array], params: Any, bounds: Any) -> None:
+        if not callable(loss):
+            raise TypeError(f"loss must be a function of the parameters, but got {loss!r}.")
+        if is_traced(params, bounds, jnp.zeros(())):
+            raise TypeError(f"tune met a traced value. {_NOT_TRACEABLE}")
         self._params = jax.tree.map(_as_parameter, params)
         self._leaves = jax.tree.leaves(self._params)
-        if not self._leaves:
+        if not sum(leaf.size for leaf in self._leaves):
             raise ValueError(f"params must hold at least one number to tune, but got {params!r}.")
         start = self.flatten(self._params)
         self.box = self._box_around(start, bounds)
         self.start = self.box.clip(start)
-        lowered = jax.jit(jax.value_and_grad(loss)).lower(self._params)
+        self.loss = jax.jit(lambda params: _real_scalar(loss(params)))
+        if is_traced(jax.make_jaxpr(self.loss)(self._params).consts):
+            raise TypeError(f"The loss closes over a traced value. {_NOT_TRACEABLE}")
+        lowered = jax.jit(jax.value_and_grad(self.loss)).lower(self._params)
         self._value_dtype = lowered.out_info[0].dtype
         self._compiled = lowered.compile()
         self._last: Point | None = None
@@ -139,6 +150,19 @@ class Objective:
         return Box(lower, upper)
 
 
+def _real_scalar(value: Any) -> Any:
+    is_array = isinstance(value, jax.Array | np.ndarray | np.generic | float)
+    if not (
+        is_array and np.ndim(value) == 0 and jnp.issubdtype(jnp.result_type(value), np.floating)
+    ):
+        found = jax.typeof(value).str_short() if is_array else f"a {type(value).__name__}"
+        raise TypeError(
+            f"The loss must return one real floating-point scalar, but returned {found}. "
+            "Reduce it to one, as with jnp.sum(jnp.abs(error) ** 2)."
+        )
+    return value
+
+
 def _as_parameter(leaf: Any) -> np.ndarray:
     array = np.asarray(leaf)
     if array.dtype.kind not in "fiu":
@@ -156,6 +180,8 @@ def _spread(bound: Any, params: Any, unbounded: float) -> Any:
     """Give each parameter its bound, rounded inwards to the parameter's precision."""
 
     def for_leaf(value: Any, leaf: np.ndarray) -> np.ndarray:
+        if np.iscomplexobj(value):
+            raise TypeError("A bound must be real.")
         exact = np.broadcast_to(
             np.asarray(unbounded if value is None else value, float), leaf.shape
         )
@@ -174,6 +200,6 @@ def _spread(bound: Any, params: Any, unbounded: float) -> Any:
             return jax.tree.map(for_branch, bound, params, is_leaf=lambda node: node is None)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"Each bound must be None, a number or a pytree like params, whose shapes are "
+            f"Each bound must be None, a real number or a pytree like params, whose shapes are "
             f"{jax.tree.map(np.shape, params)}, but got {bound!r}."
         ) from error

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from clebschjax._arrays import integer
 from clebschjax.analysis._objective import Box, Objective, Point
+from clebschjax.analysis._optimizer import Optimizer, Proposal
 
 Status = Literal["finished", "converged", "non-finite", "interrupted"]
 
@@ -47,7 +48,7 @@ class TuningResult:
 def tune(
     loss: Callable[[Any], jax.Array],
     params: Any,
-    optimizer: optax.GradientTransformation,
+    optimizer: optax.GradientTransformation | optax.MultiSteps,
     *,
     steps: int = 100,
     bounds: tuple[Any, Any] | None = None,
@@ -62,8 +63,11 @@ def tune(
     Args:
         loss: a JAX function from parameters to a real scalar.
         params: the initial parameters: any pytree of real numbers and arrays.
-        optimizer: any optax optimizer, such as `optax.adam(0.01)` or `optax.lbfgs()`.
-        steps: the most updates to make. A line search stops once it finds no lower loss.
+        optimizer: any optax optimizer, such as `optax.adam(0.01)` or `optax.lbfgs()`. It is
+            given the loss and its derivatives if it asks for them. For `optax.lookahead`, pass
+            plain `params`.
+        steps: the most updates to make, counting those that a schedule or `optax.MultiSteps`
+            makes zero. A line search stops once it finds no lower loss.
         bounds: `(lower, upper)`. Each is None, a number, or a pytree like `params` in which a
             number or None may stand for a whole branch. The loss is never evaluated outside
             them. A parameter can come to rest on a bound, but backs away from one where the loss
@@ -79,17 +83,14 @@ def tune(
         (2.0, 1.0)
     """
     steps = integer(steps, "steps", minimum=0)
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"optimizer must be an optax optimizer such as optax.adam(0.01), but got {optimizer!r}."
-        )
     objective = Objective(loss, params, bounds)
     best = objective.at(objective.start)
+    rule = Optimizer(optimizer, objective, best)
     history = [best.value]
     status: Status
     try:
         _require_finite(best)
-        points = _descend(objective, best, optax.with_extra_args_support(optimizer))
+        points = _descend(objective, best, rule)
         with tqdm(
             total=steps, desc="tune", disable=None if progress is None else not progress
         ) as bar:
@@ -125,40 +126,31 @@ class _NonFiniteError(Exception):
     """The descent reached a point where the loss or its gradient is not finite."""
 
 
-class _LineSearchError(Exception):
-    """The optimizer asked for the loss at a point of its own."""
-
-
-class _Proposal(NamedTuple):
-    """Where the optimizer wants to go, its next state, and the points it tried on the way."""
-
-    x: np.ndarray
-    state: optax.OptState
-    trials: list[Point]
-
-
-def _descend(
-    objective: Objective, point: Point, optimizer: optax.GradientTransformationExtraArgs
-) -> Iterator[Point]:
-    """Yield the iterates of a projected descent, until a line search finds nothing lower."""
-    state = optimizer.init(objective.unflatten(point.x))
-    propose, searches = _proposer(objective, optimizer, point, state)
-    restarted = True
+def _descend(objective: Objective, point: Point, optimizer: Optimizer) -> Iterator[Point]:
+    """Yield the iterates of a projected descent, until it can find nothing lower."""
+    state, restarted = optimizer.init(point), True
     while True:
         free = objective.box.holding(point)
-        proposal = propose(point, state, free)
+        proposal = optimizer.propose(point, state, free)
+        stationary = not free.project(point).grad.any()
+        if stationary and not np.isfinite(proposal.x).all():
+            return  # The optimizer divided by the length of the gradient.
+        if not stationary and _waits(point, proposal):
+            state = proposal.state
+            yield point
+            continue
         reached = _step_to(objective, free, point, proposal.x)
-        if searches and reached.value >= point.value:
+        if proposal.trials and reached.value >= point.value:
             # A singular bound can lie nearer than the shortest step that a line search tries.
-            shortest = proposal.trials[-1].x if proposal.trials else point.x
+            shortest = proposal.trials[-1].x
             if free.stops(point.x, shortest).any():
                 reached = _step_to(objective, free, point, shortest)
-        if not searches or reached.value < point.value:
+        if not proposal.trials or reached.value < point.value:
             point, state, restarted = reached, proposal.state, False
             yield point
         elif not restarted:
             # What the optimizer learnt of the curvature may be stale once a bound is met.
-            state, restarted = optimizer.init(objective.unflatten(point.x)), True
+            state, restarted = optimizer.init(point), True
         else:
             for trial in proposal.trials:
                 if not free.stops(point.x, trial.x).any():
@@ -166,43 +158,11 @@ def _descend(
             return
 
 
-def _proposer(
-    objective: Objective,
-    optimizer: optax.GradientTransformationExtraArgs,
-    start: Point,
-    state: optax.OptState,
-) -> tuple[Callable[[Point, optax.OptState, Box], _Proposal], bool]:
-    """Return the optimizer's update as a function of points, and whether it has a line search."""
-
-    def update(params: Any, value: Any, grad: Any, state: Any, value_fn: Any = _refuse) -> Any:
-        change, state = optimizer.update(
-            grad, state, params, value=value, grad=grad, value_fn=value_fn
-        )
-        return optax.apply_updates(params, change), state
-
-    compiled = jax.jit(update)
-    try:
-        compiled.trace(objective.unflatten(start.x), *objective.as_jax(start), state)
-        searches = False
-    except _LineSearchError:
-        searches = True
-
-    def propose(point: Point, state: optax.OptState, box: Box) -> _Proposal:
-        inputs = objective.unflatten(point.x), *objective.as_jax(box.project(point)), state
-        trials: list[Point] = []
-        if searches:
-            # Compiling a line search would compile the loss anew at each place that calls it.
-            with jax.disable_jit():
-                params, state = update(*inputs, objective.clipped_to(box, trials))
-        else:
-            params, state = compiled(*inputs)
-        return _Proposal(objective.flatten(params), state, trials)
-
-    return propose, searches
-
-
-def _refuse(params: Any) -> jax.Array:
-    raise _LineSearchError
+def _waits(point: Point, proposal: Proposal) -> bool:
+    """Whether the optimizer stays put by choice: it did not look, or passed over a lower loss."""
+    elsewhere = [trial for trial in proposal.trials if not np.array_equal(trial.x, point.x)]
+    lower = any(trial.is_finite and trial.value < point.value for trial in elsewhere)
+    return proposal.idle and (lower or not elsewhere)
 
 
 def _step_to(objective: Objective, box: Box, start: Point, x: np.ndarray) -> Point:

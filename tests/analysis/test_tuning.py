@@ -151,3 +151,79 @@ def test_bad_arguments_are_rejected(changes, error, message):
     arguments = {"params": {"a": 1.0}, "optimizer": optax.sgd(0.1)} | changes
     with pytest.raises(error, match=message):
         tune(lambda params: params["a"] ** 2, **arguments)
+
+
+def bowl(params):
+    return jnp.sum((params - 3) ** 2)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lbfgs(optax.linear_schedule(0, 1, 5)), optax.MultiSteps(optax.lbfgs(), 3)],
+    ids=["warm-up", "MultiSteps"],
+)
+def test_a_zero_update_is_not_convergence(optimizer):
+    result = tune(bowl, np.zeros(2), optimizer)
+    assert result.history[1] == result.history[0]
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.params, 3, atol=1e-8)
+
+
+SGD, ASCENT = optax.sgd(0.1), optax.chain(optax.contrib.normalize(), optax.sgd(0.01))
+LOOKAHEAD = optax.lookahead(SGD, sync_period=3, slow_step_size=0.5)
+UNJITTABLE = optax.stateless(lambda grad, _: -0.1 * grad if grad[0] < 0 else grad)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "extras"),
+    [
+        (optax.MultiSteps(optax.polyak_sgd(), 2), lambda x: {"value": bowl(x)}),
+        (optax.contrib.sam(SGD, ASCENT), lambda _: {}),
+        (
+            optax.contrib.sam(SGD, ASCENT, opaque_mode=True),
+            lambda _: {"grad_fn": lambda x, _: 2 * (x - 3)},
+        ),
+        (optax.contrib.sophia(0.1), lambda _: {"obj_fn": bowl}),
+        (LOOKAHEAD, lambda _: {}),
+        (UNJITTABLE, lambda _: {}),
+    ],
+    ids=["MultiSteps", "sam", "opaque sam", "sophia", "lookahead", "unjittable"],
+)
+def test_the_losses_are_those_of_a_plain_optax_loop(optimizer, extras):
+    x = start = jnp.array([0.0, 1.0])
+    params = optax.LookaheadParams.init_synced(x) if optimizer is LOOKAHEAD else x
+    state, expected = optimizer.init(params), [bowl(x)]
+    with jax.numpy_dtype_promotion("standard"), jax.disable_jit():
+        for _ in range(6):
+            change, state = optimizer.update(2 * (x - 3), state, params, **extras(x))
+            params = optax.apply_updates(params, change)
+            x = getattr(params, "fast", params)
+            expected.append(bowl(x))
+    np.testing.assert_allclose(tune(bowl, start, optimizer, steps=6).history, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("opaque", [False, True])
+def test_sam_comes_to_rest_on_a_bound(opaque):
+    loss, _, points = watched(bowl)
+    result = tune(loss, 0.0, optax.contrib.sam(SGD, ASCENT, opaque_mode=opaque), bounds=(0, 1))
+    assert (result.params, result.status, np.max(points)) == (1, "converged", 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: tune(bowl, 0.0, optax.lookahead(optax.lbfgs(), 2, 0.5)), "pass none of those on"),
+        (lambda: tune(bowl, np.ones(2), optax.contrib.dpsgd(1, 1, 1, 0)), "for each example"),
+        (lambda: tune(bowl, 0.0, optax.MultiSteps), "optax optimizer"),
+        (lambda: tune(1.0, 0.0, SGD), "must be a function"),
+        (lambda: tune(lambda x: x > 0, 0.0, SGD), "returned bool"),
+        (lambda: tune(lambda x: jax.lax.complex(x, x), 0.0, SGD), "returned complex128"),
+        (lambda: tune(lambda x: (x, x), 0.0, SGD), "returned a tuple"),
+        (lambda: jax.vmap(lambda x: tune(bowl, x, SGD))(np.ones(2)), "outside jit"),
+        (lambda: jax.jit(lambda: tune(bowl, 0.0, SGD))(), "outside jit"),
+        (lambda: jax.grad(lambda a: tune(lambda x: a * x, 0.0, SGD).loss)(1.0), "outside jit"),
+    ],
+)
+def test_what_cannot_be_tuned_gets_a_reason(call, message):
+    with pytest.raises(TypeError, match=message):
+        call()
