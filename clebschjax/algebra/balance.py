@@ -50,14 +50,14 @@ def balance(algebra: LieAlgebra) -> Balanced:
     exponents, stretch = _even_exponents(c), np.zeros(c.shape[:2])
     if not c.any():
         return Balanced(c, exponents, stretch, _EPS)
-    error = _rounding_error(_rescaled(c, exponents))
-    stretch = _least_norm_stretch(_rescaled(c, exponents), error)
+    error = _rounding_error(rescaled(c, exponents))
+    stretch = _least_norm_stretch(rescaled(c, exponents), error)
     if np.allclose(stretch, np.diag(stretch.diagonal())):
         exponents += np.rint(stretch.diagonal() / np.log(2)).astype(int)
         stretch = np.zeros_like(stretch)
 
     change = scipy.linalg.expm(stretch)
-    c, error = _rebased(_rescaled(c, exponents), change), _rebased(error, change)
+    c, error = _rebased(rescaled(c, exponents), change), _rebased(error, change)
     shift = -int(np.rint(np.log2(np.abs(c).max())))
     noise = max(_EPS, jacobi_defect(c)[0])
     if stretch.any():
@@ -71,7 +71,8 @@ def _rebased(c: np.ndarray, change: np.ndarray) -> np.ndarray:
     return (c - c.swapaxes(0, 1)) / 2
 
 
-def _rescaled(c: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+def rescaled(c: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    """The constants in the basis F_i = 2^exponents[i] E_i, with no rounding."""
     return np.ldexp(c, exponents[:, None, None] + exponents[:, None] - exponents)
 
 
@@ -85,12 +86,12 @@ def _even_exponents(c: np.ndarray) -> np.ndarray:
     """Scales for the basis that bring the nonzero constants nearest to one, in logarithm."""
     identity = np.eye(len(c))
     uniform = np.full(len(c), 1 - np.frexp(np.abs(c).max())[1], dtype=int)
-    c = _rescaled(c, uniform)
+    c = rescaled(c, uniform)
     i, j, k = np.nonzero(c)
     effect = identity[i] + identity[j] - identity[k]
     exponents = np.rint(np.linalg.lstsq(effect, -np.log2(np.abs(c[i, j, k])))[0]).astype(int)
     # If the small constants were rounding errors, magnifying them breaks the Jacobi identity.
-    genuine = jacobi_defect(_rescaled(c, exponents))[0] <= max(1e-12, 10 * jacobi_defect(c)[0])
+    genuine = jacobi_defect(rescaled(c, exponents))[0] <= max(1e-12, 10 * jacobi_defect(c)[0])
     return uniform + exponents if genuine and np.ptp(exponents) > 4 else uniform
 
 

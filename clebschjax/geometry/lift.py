@@ -21,6 +21,7 @@ from clebschjax.algebra.balance import Balanced, balance
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.algebra.numerics import echelon, null_space, snap
 from clebschjax.geometry.dual_pair import MAX_DUAL_PAIR_DIM, invariant_forms
+from clebschjax.geometry.refinement import refine
 
 # Attempts take turns: the linear solve; damped steps that weigh each block of μ by its own size;
 # and damped steps from any q that weigh all blocks alike.
@@ -85,12 +86,14 @@ def _lift_balanced(algebra: LieAlgebra, mu: Array) -> tuple[Array, Array, Array]
     mantissas, powers = jnp.frexp(mu)
     powers += exponents
     scale = jnp.max(jnp.where(mu == 0, powers.min(), powers))
-    (q, p), reached = _search(tables, forward @ jnp.ldexp(mantissas, powers - scale))
+    unit = jnp.ldexp(mantissas, powers - scale)
+    (q, p), reached = _search(tables, forward @ unit)
+    q, p = forward @ q, backward @ p
+    if balanced.stretch.any():
+        q, p = refine(algebra, unit, jnp.stack([q, p]))
     # Sharing the scale between q and p keeps both, and their squares, far from overflow.
     share = scale // 2 - int(exponents.mean())
-    q = jnp.ldexp(forward @ q, exponents + share)
-    p = jnp.ldexp(backward @ p, scale - share - exponents)
-    return q, p, reached
+    return jnp.ldexp(q, exponents + share), jnp.ldexp(p, scale - share - exponents), reached
 
 
 @lru_cache(maxsize=64)
@@ -128,7 +131,7 @@ def _search(tables: _Tables, mu: Array) -> tuple[Array, Array]:
     noise = max(eps, tables.noise)
 
     def block_max(values: Array) -> Array:
-        return jnp.max(jnp.where(tables.same_block, jnp.abs(values)[..., None, :], 0), axis=-1)
+        return jnp.max(jnp.where(tables.same_block, jnp.abs(values)[None, :], 0), axis=1)
 
     sizes = jnp.maximum(block_max(mu), eps**3)
     starts = _starts(tables, mu, sizes, noise)
@@ -148,17 +151,19 @@ def _search(tables: _Tables, mu: Array) -> tuple[Array, Array]:
         weights = jnp.where(kind == _PLAIN, 1, 1 / sizes)
         error = jnp.max(jnp.abs(weights * residual))
         jacobian = weights[:, None, None] * jnp.stack([c @ p, q @ c], axis=1)
-        units = 1 / jnp.maximum(block_max(jnp.max(jnp.abs(jacobian), axis=0)), 1)
+        units = 1 / jnp.maximum(jax.vmap(block_max)(jnp.max(jnp.abs(jacobian), axis=0)), 1)
         # From p = 0 a step moves only p. With no damping to speak of, it is the linear solve.
         undamped = (kind == _LINEAR) & (state.steps == 0)
         # Later attempts are bolder, to get along the narrow valleys near degenerate states.
         caution = jnp.asarray(_CAUTION, mu.dtype)[state.attempt // _KINDS % len(_CAUTION)]
         damping = jnp.where(undamped, 4 * noise, caution * jnp.sqrt(error + eps))
-        update = _damped_solve((jacobian * units).reshape(n, 2 * n), weights * residual, damping)
+        update = _damped_solve(
+            (jacobian * units[None]).reshape(n, 2 * n), weights * residual, damping
+        )
 
         hopeful = (kind != _LINEAR) & (error > 8 * noise)
         finished = (error <= 2 * eps) | (state.steps >= jnp.where(hopeful, _MAX_STEPS, 3))
-        attempt = state.attempt + finished
+        attempt = state.attempt + finished.astype(jnp.int32)
         return _Search(
             z=jnp.where(finished, starts[attempt], state.z + units * update.reshape(2, n)),
             attempt=attempt,
@@ -169,7 +174,8 @@ def _search(tables: _Tables, mu: Array) -> tuple[Array, Array]:
 
     def unsatisfied(state: _Search) -> Array:
         # Each attempt that falls short lowers the standard a little.
-        good = (state.steps == 0) & (state.best_cost <= _GOOD_COST + state.attempt**2)
+        standard = _GOOD_COST + state.attempt.astype(mu.dtype) ** 2
+        good = (state.steps == 0) & (state.best_cost <= standard)
         return ~good & (state.attempt < _ATTEMPTS) & possible
 
     central = ~tables.c.any(axis=(1, 2))
@@ -183,8 +189,8 @@ def _search(tables: _Tables, mu: Array) -> tuple[Array, Array]:
 def _starts(tables: _Tables, mu: Array, sizes: Array, noise: float) -> Array:
     """The (q, p) from which each attempt starts: a random q that suits μ, and p = 0."""
     # Where q^j carries a large block of p into a small block of μ, it has to be small itself.
-    ratios = jnp.where(tables.c != 0, sizes[:, None, None] / sizes, 1)
-    units = jnp.min(ratios, axis=(0, 2), initial=1)
+    ratios = jnp.where(tables.c != 0, sizes[:, None, None] / sizes[None, None], 1)
+    units = jnp.min(ratios, axis=(0, 2), initial=1)[None]
     commuting = tables.commuting.astype(mu.dtype)
     # Rounding errors that stay in the range of T amount to a small change of μ.
     conditions = units * jnp.einsum("tij,tj->ti", tables.ranges.astype(mu.dtype), commuting @ mu)

@@ -119,3 +119,10 @@ def test_only_states_in_the_image_are_reached(g):
 def test_limit():
     with pytest.raises(ValueError, match="limited to dimension 40"):
         lift(algebras.su(7), 1, np.ones(48))
+
+
+def test_the_error_in_a_skewed_basis_grows_only_as_its_condition_number():
+    change, mus = random_change(3, 1000), np.random.default_rng(0).normal(size=(COUNT, 3))
+    mus = np.concatenate([mus, mus @ change.T, np.eye(3), np.zeros((1, 3))])
+    errors, _ = errors_and_growth(rebased(algebras.so3(), change), mus)
+    assert np.all(largest(errors) <= 1000 * largest(mus))
