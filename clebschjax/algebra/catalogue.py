@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra, checked_casimirs
+
+
+def _algebra(basis: list[np.ndarray], *, name: str, casimirs: dict[str, Casimir]) -> LieAlgebra:
+    return LieAlgebra.from_matrices(
+        basis, name=name, casimirs=checked_casimirs(len(basis), casimirs)
+    )
 
 
 def _units(size: int, *entries: tuple[int, int]) -> list[np.ndarray]:
@@ -57,7 +63,7 @@ def so3() -> LieAlgebra:
         >>> float(cj.algebras.so3().casimirs["|mu|^2"](jnp.array([1.0, 2.0, 2.0])))
         9.0
     """
-    return LieAlgebra.from_matrices(_rotations(3), name="so(3)", casimirs={"|mu|^2": _Dot(0, 0)})
+    return _algebra(_rotations(3), name="so(3)", casimirs={"|mu|^2": _Dot(0, 0)})
 
 
 @cache
@@ -67,7 +73,7 @@ def so21() -> LieAlgebra:
     Its Casimir is μ₁² + μ₂² − μ₃².
     """
     boosts = [unit + unit.T for unit in _units(3, (1, 2), (0, 2))]
-    return LieAlgebra.from_matrices(
+    return _algebra(
         [*boosts, _rotations(3)[2]],
         name="so(2,1)",
         casimirs={"mu1^2+mu2^2-mu3^2": _lorentz_square},
@@ -77,7 +83,7 @@ def so21() -> LieAlgebra:
 @cache
 def se2() -> LieAlgebra:
     """se(2), the motions of the plane, with μ = (Π, P₁, P₂). Its Casimir is |P|²."""
-    return LieAlgebra.from_matrices(
+    return _algebra(
         [_rotations(3)[2], *_units(3, (0, 2), (1, 2))],
         name="se(2)",
         casimirs={"|P|^2": _Dot(1, 1, length=2)},
@@ -87,7 +93,7 @@ def se2() -> LieAlgebra:
 @cache
 def se3() -> LieAlgebra:
     """se(3), the motions of space, with μ = (Π, P). Its Casimirs are |P|² and Π·P."""
-    return LieAlgebra.from_matrices(
+    return _algebra(
         _rotations(4) + _translations(4, 3),
         name="se(3)",
         casimirs={
@@ -100,7 +106,7 @@ def se3() -> LieAlgebra:
 @cache
 def se3_r3() -> LieAlgebra:
     """se(3)⋉R³, with μ = (Π, P, Γ). Its Casimirs are |P|², P·Γ and |Γ|²."""
-    return LieAlgebra.from_matrices(
+    return _algebra(
         _rotations(5) + _translations(5, 3) + _translations(5, 4),
         name="se(3)⋉R³",
         casimirs={
@@ -114,7 +120,7 @@ def se3_r3() -> LieAlgebra:
 @cache
 def se3_r4() -> LieAlgebra:
     """se(3)⋉R⁴, with μ = (Π, P, Γ, x₃). Its Casimirs are |Γ|² and |P×Γ|²."""
-    return LieAlgebra.from_matrices(
+    return _algebra(
         _rotations(5) + _translations(5, 3) + _translations(5, 4) + _units(5, (3, 4)),
         name="se(3)⋉R⁴",
         casimirs={
@@ -127,6 +133,4 @@ def se3_r4() -> LieAlgebra:
 @cache
 def heisenberg() -> LieAlgebra:
     """The Heisenberg algebra, whose only bracket is [E₁, E₂] = E₃. Its Casimir is μ₃."""
-    return LieAlgebra.from_matrices(
-        _units(3, (0, 1), (1, 2), (0, 2)), name="heisenberg", casimirs={"mu3": _third}
-    )
+    return _algebra(_units(3, (0, 1), (1, 2), (0, 2)), name="heisenberg", casimirs={"mu3": _third})

@@ -1,8 +1,8 @@
 """The classical families of matrix algebras, at any size."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, wraps
 from typing import Any
 
 import jax
@@ -12,15 +12,24 @@ from jax import Array
 
 from clebschjax._arrays import integer, product
 from clebschjax.algebra.indexed_basis import Diagonals, Entries, IndexedBasis
-from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra
+from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra, checked_casimirs
 from clebschjax.algebra.matrices import Commutator, DenseBasis, MatrixBasis
 from clebschjax.algebra.structure import MAX_TABLE_DIM
 
 MAX_MATRIX_SIZE = 2048
 _MAX_SIZE_WITH_NAMED_TRACES = 8
 
-# Typed, so that su(3.0) is refused whether or not su(3) was built before.
-_cached = lru_cache(maxsize=32, typed=True)
+
+def _cached(family: Callable[..., LieAlgebra]) -> Callable[..., LieAlgebra]:
+    """Remember the algebras of plain integer sizes. Anything else goes to the family's checks."""
+    remembered = lru_cache(maxsize=32)(family)
+
+    @wraps(family)
+    def build(*sizes: Any, **named: Any) -> LieAlgebra:
+        plain = all(type(size) is int for size in (*sizes, *named.values()))
+        return (remembered if plain else family)(*sizes, **named)
+
+    return build
 
 
 @_cached
@@ -151,7 +160,8 @@ def _algebra(
         casimirs = {"spectrum": _Spectrum(basis)}
     else:
         casimirs = {"traces": _Traces(basis, tuple(degrees))}
-    return LieAlgebra._assemble(Commutator(basis), name, casimirs, matrices=basis)
+    checked = checked_casimirs(basis.dim, casimirs)
+    return LieAlgebra._assemble(Commutator(basis), name, checked, matrices=basis)
 
 
 @dataclass(frozen=True)
@@ -162,7 +172,7 @@ class _Traces:
     degrees: int | tuple[int, ...]
 
     def __call__(self, mu: Array) -> Array:
-        matrix = self.basis.to_matrix(jnp.asarray(mu))
+        matrix = self.basis.to_matrix(mu)
         matrix = 1j * matrix if self.basis.is_complex else matrix
 
         def multiply(power: Array, _: None) -> tuple[Array, Array]:
@@ -179,4 +189,5 @@ class _Spectrum:
     basis: MatrixBasis
 
     def __call__(self, mu: Array) -> Array:
-        return jnp.linalg.eigvalsh(1j * self.basis.to_matrix(jnp.asarray(mu)))
+        matrix = self.basis.to_matrix(mu)
+        return jnp.linalg.eigvalsh(jax.lax.complex(-matrix.imag, matrix.real))

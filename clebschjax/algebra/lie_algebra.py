@@ -1,6 +1,7 @@
 """The class of finite-dimensional real Lie algebras."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Self
@@ -11,9 +12,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from clebschjax._arrays import real_array, vector
+from clebschjax._arrays import aligned, is_traced, number_array, vector
 from clebschjax.algebra.axioms import MAX_CONSTANTS_DIM, checked_constants
 from clebschjax.algebra.matrices import Commutator, DenseBasis, MatrixBasis
+from clebschjax.algebra.membership import require_states
 from clebschjax.algebra.numerics import frozen
 from clebschjax.algebra.structure import MAX_TABLE_DIM, Keyed, Structure, Table
 
@@ -184,16 +186,31 @@ class LieAlgebra(Keyed):
         mu = vector(mu, self.dim, "mu", batched=True)
         return jnp.vectorize(self._basis().to_matrix, signature="(n)->(a,b)")(mu)
 
-    def from_matrix(self, matrix: Any) -> Array:
-        """The state μ_i = Re tr(W† E_i) of matrices W of shape (..., N, N); undoes `to_matrix`."""
-        basis = self._basis()
-        matrix = jnp.asarray(matrix) if np.iscomplexobj(matrix) else real_array(matrix, "matrix")
-        if matrix.shape[-2:] != (basis.size, basis.size):
+    def from_matrix(self, matrix: Any, *, project: bool = False) -> Array:
+        """The state μ_i = Re tr(W† E_i) of a matrix W. This undoes `to_matrix`.
+
+        Args:
+            matrix: Matrices of shape (..., N, N).
+            project: Whether to accept any matrix, and drop the part that its state does not
+                hold. Traced matrices cannot be checked, and are always projected.
+
+        Raises:
+            ValueError: If a matrix is not that of any state, by more than rounding error.
+
+        Example:
+            >>> rho = np.array([[0.5, 0.5], [0.5, 0.5]])
+            >>> cj.algebras.u(2).from_matrix(-1j * rho).tolist()
+            [0.5, 0.0, 0.0, 0.5]
+        """
+        basis, array = self._basis(), number_array(matrix, "matrix")
+        if array.shape[-2:] != (basis.size, basis.size):
             raise ValueError(
                 f"matrix must have shape (..., {basis.size}, {basis.size}) for {self.name}, "
-                f"got {matrix.shape}."
+                f"got {array.shape}."
             )
-        return jnp.vectorize(basis.pair, signature="(a,b)->(n)")(matrix)
+        if not (project or is_traced(matrix)):
+            require_states(basis, np.asarray(matrix, array.dtype), self.name)
+        return jnp.vectorize(basis.pair, signature="(a,b)->(n)")(array)
 
     def _basis(self) -> MatrixBasis:
         if self.matrices is None:
@@ -203,8 +220,7 @@ class LieAlgebra(Keyed):
         return self.matrices
 
     def _vectors(self, **values: Any) -> list[Array]:
-        arrays = [vector(value, self.dim, name) for name, value in values.items()]
-        return [array.astype(jnp.result_type(*arrays)) for array in arrays]
+        return aligned(**{name: vector(value, self.dim, name) for name, value in values.items()})
 
     def _require_dim(self, limit: int, what: str) -> None:
         if self.dim > limit:
@@ -218,6 +234,20 @@ class LieAlgebra(Keyed):
 
     def __repr__(self) -> str:
         return f"<LieAlgebra {self.name} of dimension {self.dim}>"
+
+
+@dataclass(frozen=True)
+class _OfOneState:
+    casimir: Casimir
+    dim: int
+
+    def __call__(self, mu: Any) -> Array:
+        return self.casimir(vector(mu, self.dim, "The state given to a Casimir"))
+
+
+def checked_casimirs(dim: int, casimirs: Mapping[str, Casimir]) -> dict[str, Casimir]:
+    """The same functions, made to refuse all but one real state of this dimension."""
+    return {name: _OfOneState(casimir, dim) for name, casimir in casimirs.items()}
 
 
 def require_algebra(value: Any, name: str = "algebra") -> None:

@@ -38,6 +38,11 @@ class MatrixBasis(Keyed, ABC):
     def isospectral(self) -> bool:
         """Whether the span is gl(N), all that preserves a form J, or the traceless part of one."""
 
+    @property
+    def condition(self) -> float:
+        """About how much `to_matrix` and `pair` together magnify rounding errors."""
+        return 1.0
+
     @abstractmethod
     def array(self) -> np.ndarray:
         """The matrices, of shape (n, N, N)."""
@@ -100,6 +105,10 @@ class DenseBasis(MatrixBasis):
     @cached_property
     def isospectral(self) -> bool:
         return is_classical(self._orthonormal(), 100 * self._tolerance)
+
+    @cached_property
+    def condition(self) -> float:
+        return float(np.sum(self._scales[:, 0] * np.abs(self._trace_dual).max(axis=1)))
 
     def array(self) -> np.ndarray:
         return self._basis

@@ -12,7 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from clebschjax._arrays import constant_array, contract, integer, require_finite
-from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra, require_algebra
+from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra, checked_casimirs, require_algebra
 from clebschjax.algebra.matrices import MAX_BASIS_ENTRIES
 from clebschjax.algebra.numerics import fingerprint, tolerance_of
 from clebschjax.algebra.structure import Keyed
@@ -40,7 +40,8 @@ def direct_sum(*algebras: LieAlgebra) -> LieAlgebra:
         for name, casimir in algebra.casimirs.items()
     }
     name = "⊕".join(algebra.name for algebra in algebras)
-    return LieAlgebra._assemble(structure, name, casimirs, summands=algebras)
+    checked = checked_casimirs(structure.dim, casimirs)
+    return LieAlgebra._assemble(structure, name, checked, summands=algebras)
 
 
 def power(algebra: LieAlgebra, count: int) -> LieAlgebra:
@@ -62,7 +63,8 @@ def power(algebra: LieAlgebra, count: int) -> LieAlgebra:
         )
     casimirs = {name: _OnFactors(casimir, count) for name, casimir in algebra.casimirs.items()}
     name = f"{_grouped(algebra)}^{count}"
-    return LieAlgebra._assemble(_Power(algebra, count), name, casimirs, power_of=(algebra, count))
+    checked = checked_casimirs(count * algebra.dim, casimirs)
+    return LieAlgebra._assemble(_Power(algebra, count), name, checked, power_of=(algebra, count))
 
 
 def semidirect(algebra: LieAlgebra, representation: ArrayLike) -> LieAlgebra:
@@ -215,4 +217,4 @@ class _OnFactors:
     count: int
 
     def __call__(self, mu: Array) -> Array:
-        return _by_factor(self.casimir, self.count, jnp.asarray(mu))
+        return _by_factor(self.casimir, self.count, mu)

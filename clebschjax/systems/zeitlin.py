@@ -77,13 +77,21 @@ class Zeitlin(Model):
                 f"coefficients must have shape (..., L, L) with L <= {self._size}, indexed [l, m], "
                 f"but has shape {given.shape}."
             )
+        if np.triu(given, 1).any() and not np.tril(given, -1).any():
+            raise ValueError(
+                "coefficients must be indexed [l, m] with m <= l, but have entries above the "
+                "diagonal and none below. Swap their last two axes."
+            )
         padding = [(0, 0)] * (given.ndim - 2) + [(0, self._size - given.shape[-1])] * 2
         matrix = 1j / _kappa(self._size) * _quantize(np.pad(given, padding))
-        return np.array(self.algebra.from_matrix(matrix))
+        with jax.ensure_compile_time_eval():
+            return np.array(self.algebra.from_matrix(matrix, project=True))  # drops the mean
 
     def to_coefficients(self, mu: ArrayLike) -> np.ndarray:
         """Return the coefficients ω_lm, of shape (..., N, N), as `from_coefficients` takes them."""
-        matrix = -1j * _kappa(self._size) * np.asarray(self.algebra.to_matrix(mu))
+        with jax.ensure_compile_time_eval():
+            vorticity = np.asarray(self.algebra.to_matrix(constant_array(mu, "mu")))
+        matrix = -1j * _kappa(self._size) * vorticity
         coefficients = np.zeros_like(matrix)
         for m, block in enumerate(harmonics(self._size)):
             coefficients[..., m:, m] = np.diagonal(matrix, m, -2, -1) @ block
