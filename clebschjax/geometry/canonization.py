@@ -1,6 +1,6 @@
 """The Clebsch canonization: a Lie–Poisson system as a canonical one on T*g."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import contract, require_finite, vector
+from clebschjax._arrays import aligned, contract, require_finite, vector
 from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra
 from clebschjax.geometry.dual_pair import dual_pair
 from clebschjax.geometry.lift import lift
@@ -95,12 +95,14 @@ class CanonicalSystem:
 
     def _point(self, q: Any, p: Any, *, batched: bool = False) -> tuple[Array, Array]:
         dim = self.system.algebra.dim
-        return vector(q, dim, "q", batched=batched), vector(p, dim, "p", batched=batched)
+        q, p = vector(q, dim, "q", batched=batched), vector(p, dim, "p", batched=batched)
+        q, p = aligned(q=q, p=p)
+        return q, p
 
     def _casimir(self, casimir: str | Casimir) -> Casimir:
         if callable(casimir):
             return casimir
-        if casimir not in self.system.casimirs:
+        if not isinstance(casimir, Hashable) or casimir not in self.system.casimirs:
             raise ValueError(
                 f"There is no Casimir named {casimir!r}. Pass a function of mu, or one of "
                 f"{list(self.system.casimirs)}."

@@ -1,6 +1,6 @@
 """Getting axes to draw on, and names to put on them."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -18,9 +18,16 @@ def require_matplotlib() -> None:
 
 def axes(ax: Any, projection: str | None = None) -> Any:
     """Return `ax`, or if it is None the axes of a new figure."""
-    if ax is not None:
-        return ax
     require_matplotlib()
+    from matplotlib.axes import Axes
+
+    if isinstance(ax, Axes):
+        return ax
+    if ax is not None:
+        raise TypeError(
+            f"ax must be one matplotlib Axes, but got a {type(ax).__name__}. "
+            "From plt.subplots, pass one of the axes that it returns."
+        )
     from matplotlib import pyplot
 
     return pyplot.figure(layout="constrained").add_subplot(projection=projection)
@@ -30,6 +37,8 @@ def component_names(labels: Sequence[str] | None, dim: int) -> Sequence[str]:
     """Return `labels`, or if it is None the names μ₁, μ₂, …."""
     if labels is None:
         return [f"μ{index + 1}".translate(_SUBSCRIPTS) for index in range(dim)]
+    if not isinstance(labels, Sized) or getattr(labels, "ndim", 1) != 1:
+        raise TypeError(f"labels must be a sequence of {dim} names, but got {labels!r}.")
     if len(labels) != dim:
         raise ValueError(f"labels must name all {dim} components, but has {len(labels)} names.")
     return labels

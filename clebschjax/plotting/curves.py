@@ -10,6 +10,7 @@ import numpy as np
 from clebschjax.analysis.drift import DriftReport
 from clebschjax.analysis.tuning import TuningResult
 from clebschjax.plotting._axes import axes, component_names
+from clebschjax.plotting._checks import component_indices, require_type, runs_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,11 +41,10 @@ def components(
         >>> len(cj.plotting.components(solution, labels=body.labels).lines)
         3
     """
-    mu = np.asarray(solution.mu)
-    mu = mu.reshape(-1, *mu.shape[-2:])
+    mu = runs_of(solution, "solution", "cj.solve or cj.solve_ensemble", "ts")
     ts = np.broadcast_to(solution.ts, mu.shape[:-1])
     names = component_names(labels, mu.shape[-1])
-    indices = range(mu.shape[-1]) if indices is None else indices
+    indices = range(len(names)) if indices is None else component_indices(indices, len(names))
     ax = axes(ax)
     for index in indices:
         # A NaN between members lifts the pen, so one line draws them all.
@@ -82,9 +82,14 @@ def errors(
         >>> cj.plotting.errors(reports, "energy").get_ylabel()
         'relative error in energy'
     """
-    reports = {"": reports} if isinstance(reports, DriftReport) else reports
+    reports = reports if isinstance(reports, Mapping) else {"": reports}
+    if not reports:
+        raise ValueError("reports is empty. Pass at least one result of cj.drift.")
     for report in reports.values():
-        if invariant is not None and invariant not in report.errors:
+        require_type(report, DriftReport, "reports", "what cj.drift returned, or a dict of those")
+        if invariant is not None and not (
+            isinstance(invariant, str) and invariant in report.errors
+        ):
             raise ValueError(f"invariant must be one of {list(report.errors)}, got {invariant!r}.")
     curves = [
         (method, name, report)
@@ -127,12 +132,13 @@ def section(
         ax: the axes to draw on.
         style: passed on to `Axes.plot`.
     """
-    mu = np.asarray(crossings.mu)
-    names, (x, y) = component_names(labels, mu.shape[-1]), indices
+    mu = runs_of(crossings, "crossings", "cj.poincare_section", "count")
+    names, pair = component_names(labels, mu.shape[-1]), component_indices(indices, mu.shape[-1])
+    if len(pair) != 2:
+        raise ValueError(f"indices must name two components, one for each axis, got {indices!r}.")
+    x, y = pair
     ax = axes(ax)
-    for points, count in zip(
-        mu.reshape(-1, *mu.shape[-2:]), np.ravel(crossings.count), strict=True
-    ):
+    for points, count in zip(mu, np.ravel(crossings.count), strict=True):
         ax.plot(points[:count, x], points[:count, y], ".", **{"markersize": 2, **style})
     ax.set(xlabel=names[x], ylabel=names[y])
     return ax
@@ -154,6 +160,7 @@ def history(result: TuningResult, *, ax: Axes | None = None, **style: Any) -> Ax
         >>> cj.plotting.history(result).get_yscale()
         'log'
     """
+    require_type(result, TuningResult, "result", "what cj.tune returned")
     losses = result.history
     ax = axes(ax)
     (line,) = ax.plot(losses, **style)

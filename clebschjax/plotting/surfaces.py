@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from clebschjax._arrays import vector
+from clebschjax._arrays import constant_array, require_finite, vector
 from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.plotting._axes import axes, component_names
+from clebschjax.plotting._checks import require_type, runs_of
 from clebschjax.plotting._level_sets import zero_set
 from clebschjax.systems import Zeitlin
 
@@ -57,6 +58,7 @@ def orbit(
         >>> cj.plotting.orbit(vortex, solution, energy=True).get_zlabel()
         'μ₃'
     """
+    require_type(system, LiePoissonSystem, "system", "the LiePoissonSystem that was solved")
     if system.algebra.dim != 3:
         raise ValueError(
             f"orbit draws algebras of dimension 3, but this one has {system.algebra.dim}. "
@@ -64,19 +66,20 @@ def orbit(
         )
     if casimir is None and not system.casimirs:
         raise ValueError("The algebra has no known Casimir. Pass one as casimir=lambda mu: ....")
-    if ax is not None and ax.name != "3d":
+    if casimir is not None and not callable(casimir):
+        raise TypeError(f"casimir must be a function of mu, but got {casimir!r}.")
+    if ax is not None and axes(ax).name != "3d":
         raise ValueError('orbit needs three-dimensional axes: make them with projection="3d".')
-    ax = axes(ax, "3d")
-    runs = np.asarray(vector(solution.mu, 3, "solution.mu", batched=True))
-    runs = runs.reshape(-1, *runs.shape[-2:])
+    runs = runs_of(solution, "solution", "cj.solve or cj.solve_ensemble", "ts")
+    runs = np.asarray(vector(runs, 3, "solution.mu", batched=True))
+    require_finite(runs[0, 0], "The first state, which chooses the surfaces,")
     start, t0 = runs[0, 0], np.ravel(solution.ts)[0]
     surfaces = {_CASIMIR_COLOR: casimir or next(iter(system.casimirs.values()))}
     if energy:
         surfaces[_ENERGY_COLOR] = lambda mu: system.energy(t0, mu, args)
-    box = _box(runs, surfaces[_CASIMIR_COLOR]) if limits is None else np.asarray(limits, float)
-    if box.shape != (3, 2) or not (box[:, 0] < box[:, 1]).all():
-        raise ValueError(f"limits must be three pairs (low, high), but got {box.tolist()}.")
+    box = _box(runs, surfaces[_CASIMIR_COLOR]) if limits is None else _checked_limits(limits)
 
+    ax = axes(ax, "3d")
     _draw_surfaces(ax, {color: zero_set(*_sampled(f, start, box)) for color, f in surfaces.items()})
     for run in runs:
         ax.plot(*run.T, **{"color": "tab:red", "zorder": 10, **style})
@@ -105,6 +108,8 @@ def vorticity(
         >>> cj.plotting.vorticity(fluid, fluid.example_state).name
         'hammer'
     """
+    require_type(fluid, Zeitlin, "fluid", "a cj.systems.Zeitlin")
+    require_finite(constant_array(mu, "mu"), "mu")
     rows = max(128, 2 * fluid.parameters["n"])
     values = fluid.to_vorticity(vector(mu, fluid.algebra.dim, "mu"), rows)
     # Maps run from longitude −π to π, so the cell on that meridian shows half at either edge.
@@ -127,13 +132,29 @@ def vorticity(
     return ax
 
 
+def _checked_limits(limits: ArrayLike) -> np.ndarray:
+    box = constant_array(limits, "limits")
+    is_box = box.shape == (3, 2) and not np.iscomplexobj(box) and np.isfinite(box).all()
+    if not (is_box and (box[:, 0] < box[:, 1]).all()):
+        raise ValueError(
+            f"limits must be three pairs (low, high) of finite numbers, but got {box.tolist()}."
+        )
+    return box.astype(float)
+
+
 def _sampled(
     function: Function, start: np.ndarray, box: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a grid over the box, and how far the function is there from its value at `start`."""
     ticks = np.linspace(box[:, 0], box[:, 1], _GRID_POINTS, axis=1)
     points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
-    values = np.asarray(jax.jit(jax.vmap(function))(np.vstack([start, points.reshape(-1, 3)])))
+    values = jax.jit(jax.vmap(function))(np.vstack([start, points.reshape(-1, 3)]))
+    values = constant_array(values, "A function whose level set is drawn")
+    if values.shape[1:] not in ((), (1,)) or values.dtype.kind not in "fiu":
+        raise ValueError(
+            f"casimir must return one real number, but returns {values.dtype} of shape "
+            f"{values.shape[1:]}."
+        )
     return points, (values[1:] - values[0]).reshape(points.shape[:-1])
 
 

@@ -3,23 +3,22 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from clebschjax._arrays import is_traced
+
 Values = ArrayLike | Sequence[ArrayLike]
-
-
-def is_traced(*values: Any) -> bool:
-    """Tell whether any of the values is, or holds, a tracer."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def shaped(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     """Return a real array of the given shape, which one number may fill. NumPy unless traced."""
     xp = jnp if is_traced(value) else np
-    array = xp.asarray(value)
+    try:
+        array = xp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be real with shape {shape}, but got {value!r}.") from error
     if array.dtype.kind not in "fiu":
         raise TypeError(f"{name} must be real, but got {value!r}.")
     if array.shape not in (shape, ()):

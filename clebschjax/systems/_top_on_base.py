@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from clebschjax._arrays import real_array
-from clebschjax.systems._checks import is_traced, positive
+from clebschjax._arrays import aligned, is_traced, real_array
+from clebschjax.systems._checks import positive
 from clebschjax.systems.model import Model
 
 # The paper's top and base.
@@ -56,8 +56,8 @@ class TopOnBase(Model):
         if any(part.shape[-1:] != (3,) for part in parts):
             shapes = [part.shape for part in parts]
             raise ValueError(f"omega, v and gamma must have shapes (..., 3), but have {shapes}.")
-        values = self._bound.values(args, jnp.result_type(*parts))
-        return _state(jnp.broadcast_arrays(*parts), values)
+        parts = aligned(omega=parts[0], v=parts[1], gamma=parts[2])
+        return _state(parts, self._bound.values(args, parts[0].dtype))
 
     def _sample(self, members: int, rng: np.random.Generator) -> np.ndarray:
         return self._released(_OMEGA * rng.normal(1.0, 0.05, (members, 3)))

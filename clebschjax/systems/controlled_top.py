@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
-from clebschjax.systems._checks import finite, is_traced
+from clebschjax._arrays import is_traced, real_array
+from clebschjax.systems._checks import finite
 from clebschjax.systems._top_on_base import (
     AXIAL_INERTIA,
     BASE_MASS,
@@ -102,6 +103,8 @@ class ControlledTop(TopOnBase):
         Returns:
             An array of shape (..., 3), differentiable in the states and the parameters.
         """
+        if real_array(weight, "weight").shape:
+            raise ValueError(f"weight must be True or False, but got {weight!r}.")
         states = self._states(mu)
         values = self._bound.values(args, states.dtype)
         field = jnp.vectorize(lambda mu: self.vector_field(0.0, mu, args), signature="(n)->(n)")
@@ -110,4 +113,4 @@ class ControlledTop(TopOnBase):
         _, acceleration = self.to_velocities(field(states), args)
         mass = total_mass(values)
         shaping = (mass - values["rho"]) * (acceleration - jnp.cross(v, omega))
-        return shaping + mass * values["gravity"] * states[..., 6:] if weight else shaping
+        return jnp.where(weight, shaping + mass * values["gravity"] * states[..., 6:], shaping)

@@ -8,7 +8,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
-from clebschjax.systems._checks import finite, is_traced
+from clebschjax._arrays import aligned, is_traced, real_array
+from clebschjax.systems._checks import finite
 from clebschjax.systems.model import Model, component_labels
 
 # The value of √(μ₃² − μ₁² − μ₂²) for a patch.
@@ -56,10 +57,11 @@ class Kida(Model):
 
         The arguments broadcast against each other, and the state is along a new last axis.
         """
-        for name, value in {"aspect_ratio": aspect_ratio, "scale": scale}.items():
-            if not is_traced(value) and np.any(np.asarray(value) <= 0):
-                raise ValueError(f"{name} must be positive, but got {value}.")
-        ratio, angle, scale = jnp.broadcast_arrays(*map(jnp.asarray, (aspect_ratio, angle, scale)))
+        given = {"aspect_ratio": aspect_ratio, "angle": angle, "scale": scale}
+        ratio, angle, scale = aligned(**{name: real_array(v, name) for name, v in given.items()})
+        for name in ("aspect_ratio", "scale"):
+            if not is_traced(given[name]) and np.any(np.asarray(given[name]) <= 0):
+                raise ValueError(f"{name} must be positive, but got {given[name]}.")
         stretch = ratio - 1 / ratio
         moments = stretch * jnp.sin(2 * angle), stretch * jnp.cos(2 * angle), -ratio - 1 / ratio
         return _PATCH / 2 * scale[..., None] * jnp.stack(moments, axis=-1)

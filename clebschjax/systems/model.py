@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from clebschjax._arrays import integer, vector
+from clebschjax._arrays import integer, is_traced, vector
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.geometry.system import LiePoissonSystem
-from clebschjax.systems._checks import is_traced, shaped
+from clebschjax.systems._checks import shaped
 
 
 class Model(LiePoissonSystem, abc.ABC):
@@ -72,7 +72,11 @@ class Model(LiePoissonSystem, abc.ABC):
 
     def sample(self, members: int, seed: int = 0) -> np.ndarray:
         """Return random states near the example state, with shape (members, n)."""
-        return self._sample(integer(members, "members", minimum=1), np.random.default_rng(seed))
+        try:
+            rng = np.random.default_rng(seed)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"seed must be a concrete integer ≥ 0, but got {seed!r}.") from error
+        return self._sample(integer(members, "members", minimum=1), rng)
 
     def _sample(self, members: int, rng: np.random.Generator) -> np.ndarray:
         return jitter(self.example_state, members, rng)

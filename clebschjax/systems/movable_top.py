@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
+from clebschjax._arrays import aligned, real_array
 from clebschjax.systems._top_on_base import (
     AXIAL_INERTIA,
     BASE_MASS,
@@ -85,7 +86,8 @@ class MovableTop(TopOnBase):
     ) -> jax.Array:
         """Return the states with body-frame Ω, v and Γ, of shape (..., 3), and heights (...)."""
         state = self._from_velocities(omega, v, gamma, args)
-        state, heights = jnp.broadcast_arrays(state, jnp.asarray(height, state.dtype)[..., None])
+        heights = real_array(height, "height").astype(state.dtype)
+        state, heights = aligned(states=state, heights=heights[..., None])
         return jnp.concatenate([state, heights[..., :1]], axis=-1)
 
 

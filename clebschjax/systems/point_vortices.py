@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
-from clebschjax._arrays import real_array
-from clebschjax.systems._checks import Values, finite, is_traced
+from clebschjax._arrays import is_traced, real_array
+from clebschjax.systems._checks import Values, finite
 from clebschjax.systems.model import Model, jitter, site_labels, unit
 
 
@@ -59,14 +59,21 @@ class PointVortices(Model):
             raise ValueError(
                 f"positions must have shape (..., {self._count}, 3), but has shape {points.shape}."
             )
-        strengths = self._bound.values(args, points.dtype)["strengths"]
-        return (strengths[:, None] * unit(points)).reshape(*points.shape[:-2], -1)
+        if not is_traced(positions) and not np.any(positions, axis=-1).all():
+            raise ValueError("positions must be directions, but one of them is (0, 0, 0).")
+        states = self._strengths(points, args) * unit(points)
+        return states.reshape(*points.shape[:-2], self.algebra.dim)
 
     def to_positions(self, mu: ArrayLike, args: Any = None) -> jax.Array:
         """Return the positions, of shape (..., vortices, 3), for states with any leading axes."""
         states = self._states(mu)
-        strengths = self._bound.values(args, states.dtype)["strengths"]
-        return states.reshape(*states.shape[:-1], -1, 3) / strengths[:, None]
+        vectors = states.reshape(*states.shape[:-1], self._count, 3)
+        return vectors / self._strengths(vectors, args)
+
+    def _strengths(self, vectors: jax.Array, args: Any) -> jax.Array:
+        """Return the strength that goes with each entry of an array (..., vortices, 3)."""
+        strengths = self._bound.values(args, vectors.dtype)["strengths"]
+        return jnp.broadcast_to(strengths[:, None], vectors.shape)
 
     @property
     def _count(self) -> int:
@@ -79,10 +86,10 @@ class PointVortices(Model):
 
 def _energy(mu: jax.Array, strengths: jax.Array) -> jax.Array:
     positions = mu.reshape(-1, 3) / strengths[:, None]
-    squared_chords = jnp.sum((positions[:, None] - positions) ** 2, axis=-1)
+    squared_chords = jnp.sum((positions[:, None] - positions[None]) ** 2, axis=-1)
     # A vortex's distance to itself is made 1, which adds nothing to h or to its derivatives.
     logarithms = jnp.log(squared_chords + jnp.eye(len(strengths), dtype=mu.dtype))
-    return -jnp.sum(strengths[:, None] * strengths * logarithms) / (8 * math.pi)
+    return -jnp.sum(strengths[:, None] * strengths[None] * logarithms) / (8 * math.pi)
 
 
 def _spiral(points: int) -> np.ndarray:

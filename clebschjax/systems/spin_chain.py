@@ -59,4 +59,4 @@ class SpinChain(Model):
 
 def _energy(mu: jax.Array, coupling: jax.Array, field: jax.Array) -> jax.Array:
     spins = mu.reshape(-1, 3)
-    return -jnp.sum(spins * (coupling * jnp.roll(spins, -1, axis=0) + field))
+    return -jnp.sum(spins * (coupling[None] * jnp.roll(spins, -1, axis=0) + field[None]))
