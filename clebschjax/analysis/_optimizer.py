@@ -121,12 +121,10 @@ class Optimizer:
         errors = []
         for keywords in _KEYWORDS:
             try:
-                return keywords, self._calls_the_loss(keywords, inputs)
-            except _NEEDS_VALUES:
-                return keywords, True
+                return keywords, self._runs_eagerly(keywords, inputs)
             except Exception as error:
                 errors.append(error)
-        cause = next((e for e in errors if "unexpected keyword" not in str(e)), errors[-1])
+        cause = next((e for e in errors if "unexpected keyword" not in str(e).lower()), errors[-1])
         raise TypeError(
             f"tune cannot run this optimizer, whose update fails with: {cause}\n"
             f"tune offers it one gradient of the loss, and the keywords {', '.join(_KEYWORDS[0])}. "
@@ -135,8 +133,8 @@ class Optimizer:
             "gradient for each example, needs a loop of your own."
         ) from cause
 
-    def _calls_the_loss(self, keywords: tuple[str, ...], inputs: tuple[Any, ...]) -> bool:
-        """Trace one update, with constants standing in for the loss and its gradient."""
+    def _runs_eagerly(self, keywords: tuple[str, ...], inputs: tuple[Any, ...]) -> bool:
+        """Try an update on a constant loss, and tell whether it calls that or cannot be traced."""
         calls = []
 
         def stand_in(result: Any) -> Callable[..., Any]:
@@ -146,8 +144,14 @@ class Optimizer:
 
             return function
 
-        functions = {"value_fn": stand_in(inputs[1]), "grad_fn": stand_in(inputs[2])}
-        jax.eval_shape(functools.partial(self._update, keywords, **functions), *inputs)
+        value_fn, grad_fn = stand_in(inputs[1]), stand_in(inputs[2])
+        update = functools.partial(self._update, keywords, value_fn=value_fn, grad_fn=grad_fn)
+        try:
+            jax.eval_shape(update, *inputs)
+        except _NEEDS_VALUES:
+            with jax.disable_jit():
+                update(*inputs)
+            return True
         return bool(calls)
 
 
@@ -181,9 +185,10 @@ def _on_fast_parameters(lookahead: Any) -> optax.GradientTransformationExtraArgs
     def init(params: Any) -> Any:
         return params, lookahead.init(optax.LookaheadParams.init_synced(params))
 
-    def update(grad: Any, state: Any, params: Any, **extras: Any) -> tuple[Any, Any]:
+    def update(updates: Any, state: Any, params: Any, **extras: Any) -> tuple[Any, Any]:
         slow, inner = state
-        change, inner = lookahead.update(grad, inner, optax.LookaheadParams(params, slow), **extras)
+        pair = optax.LookaheadParams(params, slow)
+        change, inner = lookahead.update(updates, inner, pair, **extras)
         return change.fast, (optax.apply_updates(slow, change.slow), inner)
 
     return optax.GradientTransformationExtraArgs(init, update)

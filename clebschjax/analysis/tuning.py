@@ -140,12 +140,13 @@ def _descend(objective: Objective, point: Point, optimizer: Optimizer) -> Iterat
             yield point
             continue
         reached = _step_to(objective, free, point, proposal.x)
-        if proposal.trials and reached.value >= point.value:
+        searched = bool(proposal.trials) and not _overrules(point, proposal, free)
+        if searched and reached.value >= point.value:
             # A singular bound can lie nearer than the shortest step that a line search tries.
             shortest = proposal.trials[-1].x
             if free.stops(point.x, shortest).any():
                 reached = _step_to(objective, free, point, shortest)
-        if not proposal.trials or reached.value < point.value:
+        if not searched or reached.value < point.value:
             point, state, restarted = reached, proposal.state, False
             yield point
         elif not restarted:
@@ -160,9 +161,18 @@ def _descend(objective: Objective, point: Point, optimizer: Optimizer) -> Iterat
 
 def _waits(point: Point, proposal: Proposal) -> bool:
     """Whether the optimizer stays put by choice: it did not look, or passed over a lower loss."""
-    elsewhere = [trial for trial in proposal.trials if not np.array_equal(trial.x, point.x)]
-    lower = any(trial.is_finite and trial.value < point.value for trial in elsewhere)
-    return proposal.idle and (lower or not elsewhere)
+    looked = any(not np.array_equal(trial.x, point.x) for trial in proposal.trials)
+    return proposal.idle and (_saw_lower(point, proposal) or not looked)
+
+
+def _overrules(point: Point, proposal: Proposal, box: Box) -> bool:
+    """Whether a line search found a lower loss, but a later transformation changed its step."""
+    tried = any(np.array_equal(trial.x, box.clip(proposal.x)) for trial in proposal.trials)
+    return _saw_lower(point, proposal) and not tried
+
+
+def _saw_lower(point: Point, proposal: Proposal) -> bool:
+    return any(trial.is_finite and trial.value < point.value for trial in proposal.trials)
 
 
 def _step_to(objective: Objective, box: Box, start: Point, x: np.ndarray) -> Point:

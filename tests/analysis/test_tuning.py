@@ -169,6 +169,12 @@ def test_a_zero_update_is_not_convergence(optimizer):
     np.testing.assert_allclose(result.params, 3, atol=1e-8)
 
 
+def test_an_overshoot_after_a_line_search_is_not_convergence():
+    # The search finds the minimum, and twice its step lands as high on the other side.
+    result = tune(bowl, 2.0, optax.chain(optax.lbfgs(), optax.scale(2.0)), steps=3)
+    assert (result.status, result.history.tolist()) == ("finished", [1, 1, 1, 1])
+
+
 SGD, ASCENT = optax.sgd(0.1), optax.chain(optax.contrib.normalize(), optax.sgd(0.01))
 LOOKAHEAD = optax.lookahead(SGD, sync_period=3, slow_step_size=0.5)
 UNJITTABLE = optax.stateless(lambda grad, _: -0.1 * grad if grad[0] < 0 else grad)
