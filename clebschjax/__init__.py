@@ -7,26 +7,31 @@ from clebschjax.analysis.drift import drift
 from clebschjax.analysis.lyapunov import lyapunov_spectrum
 from clebschjax.analysis.sections import poincare_section
 from clebschjax.analysis.signals import piecewise_constant, spline
+from clebschjax.analysis.step_size import suggest_step
 from clebschjax.analysis.tuning import tune
 from clebschjax.geometry.canonization import canonize
+from clebschjax.geometry.coupled import CoupledSystem
 from clebschjax.geometry.dual_pair import dual_pair
 from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.methods.auto import Auto
 from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.coadjoint import Coadjoint
+from clebschjax.methods.conservative import Conservative
 from clebschjax.methods.isospectral import Isospectral
 from clebschjax.methods.rk4 import RK4
 from clebschjax.solving.resume import resume
 from clebschjax.solving.solution import Solution, SolverError
 from clebschjax.solving.solve import solve, solve_canonical, solve_ensemble
-from clebschjax.solving.status import Status
 from clebschjax.solving.storage import load, save
+from clebschjax.stepping.status import Status
 
 __all__ = [
     "RK4",
     "Auto",
     "Clebsch",
     "Coadjoint",
+    "Conservative",
+    "CoupledSystem",
     "Isospectral",
     "LieAlgebra",
     "LiePoissonSystem",
@@ -49,6 +54,7 @@ __all__ = [
     "solve_canonical",
     "solve_ensemble",
     "spline",
+    "suggest_step",
     "systems",
     "tune",
 ]

@@ -3,7 +3,17 @@ import re
 from tests.support import ROOT
 
 LAYERS = [
-    *("_arrays", "_warnings", "algebra", "algebras", "geometry", "layout", "methods", "solving"),
+    *(
+        "_unstable",
+        "_arrays",
+        "_warnings",
+        "_settings",
+        "_control",
+        "_derivatives",
+        "algebra",
+        "algebras",
+    ),
+    *("geometry", "methods", "stepping", "tracing", "backends", "solving"),
     *("analysis", "systems", "plotting", "cli", "__init__", "__main__"),
 ]
 

@@ -1,5 +1,6 @@
 """Lyapunov spectra."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,13 +10,20 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from clebschjax.analysis._stretches import Course, Position, checked_course
-from clebschjax.geometry.system import LiePoissonSystem
+from clebschjax._arrays import ceil_div
+from clebschjax._control import choose
+from clebschjax.geometry.coupled import System
 from clebschjax.methods.method import Method
+from clebschjax.solving import inputs
+from clebschjax.solving.assembly import states
+from clebschjax.solving.driver import Result, initial_state, run_member
+from clebschjax.solving.launch import launch
+from clebschjax.solving.program import Given, Program
+from clebschjax.solving.request import Options, plan_for, prepare
 from clebschjax.solving.solution import raise_if_failed
-from clebschjax.solving.solve import DEFAULT_METHOD
-from clebschjax.solving.static import jit_numbers
-from clebschjax.solving.status import Status
+from clebschjax.solving.timing import Timing
+from clebschjax.solving.transforms.mesh_types import varying_like
+from clebschjax.stepping.status import Status
 
 MAX_DIM = 4096
 
@@ -28,23 +36,32 @@ class Estimate(NamedTuple):
 
 
 def lyapunov_spectrum(
-    system: LiePoissonSystem,
+    system: System,
     mu0: Any,
     *,
-    dt: ArrayLike,
-    steps: int,
+    dt: ArrayLike | None = None,
+    steps: int | None = None,
     t0: ArrayLike = 0.0,
     args: Any = None,
-    method: Method = DEFAULT_METHOD,
+    method: Method | None = None,
     transient: float = 0.1,
     throw: bool = True,
+    t1: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    jumps: Any = None,
+    x0: Any = None,
+    key: Array | None = None,
+    backend: str = "auto",
 ) -> Array:
     """The n Lyapunov exponents of a trajectory, in descending order, per unit of time.
 
     A frame of n tangent vectors follows the exact derivative of the step, and is made orthonormal
     by a QR factorization every few steps. The exponents are the mean rates of log |R_ii|. Those of
     regular motion tend to zero only as 1/T. The call works under `jit` and `vmap`, where a failed
-    run gives NaN. The other arguments are those of `solve`.
+    run gives NaN. A coupled system has an exponent for each real entry of x as well.
+    The other arguments are those of `solve`.
 
     Args:
         transient: The fraction of the run that only aligns the frame, and is left out of the mean.
@@ -55,50 +72,107 @@ def lyapunov_spectrum(
         >>> np.allclose(exponents, [0.5, 0, -0.5], atol=1e-6)
         True
     """
-    course, state = checked_course(system, mu0, dt, steps, t0, args, method)
+    inputs.require_system(system)
+    state = inputs.checked_state(mu0, system.algebra.dim, "mu0")
     if not isinstance(transient, Real) or not 0 <= float(transient) < 1:
         raise ValueError(f"transient must be a fraction from 0 to below 1, got {transient!r}.")
-    if len(state) > MAX_DIM:
+    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, save_every=None, jumps=jumps)
+    request = prepare(system, state, timing, Options(args, None, method, x0, key, backend=backend))
+    if (size := request.program.functions.dynamics.size) > MAX_DIM:
         raise ValueError(
-            f"A whole spectrum is limited to dimension {MAX_DIM}, got {len(state)}. "
+            f"A whole spectrum is limited to dimension {MAX_DIM}, got {size}. "
             "For the largest exponent, follow one vector with jax.jvp of solve."
         )
-    estimate, reached = _spectrum(course, state, int(transient * course.steps))
+    exponents, estimate, reached, time = launch(_spectrum, request, steps, float(transient))
     if throw:
-        raise_if_failed(estimate, reached, course.t0, course.dt)
-    return jnp.where(estimate.status == Status.SUCCESS, estimate.exponents, jnp.nan)
+        raise_if_failed(estimate, reached, lambda: time)
+    return exponents
 
 
-@jit_numbers
-def _spectrum(course: Course, state: Array, transient: int) -> tuple[Estimate, Array]:
+class _Frame(NamedTuple):
+    """A run between two stretches, with its tangent vectors and their growth over some time."""
+
+    u: Array
+    status: Array
+    steps: Array
+    time: Array
+    reach: Array | None
+    vectors: Array
+    growth: Array
+    counted: Array
+
+
+def _spectrum(
+    program: Program, given: Given, steps: int | None, transient: float
+) -> tuple[Array, Estimate, Array, Array]:
+    u, span = (
+        initial_state(program, given),
+        given.t1 - given.t0 if steps is None else steps * given.dt,
+    )
     # Between factorizations the vectors must not grow so far apart that rounding merges them.
-    longest = 10 if state.itemsize > 4 else 4
-    length = max(k for k in range(1, longest + 1) if course.steps % k == 0)
+    length = (10 if u.itemsize > 4 else 4) // (2 if steps is None else 1)
+    if steps is not None:
+        program = replace(program, plan=plan_for(program, given, length))
+    program = replace(program, rows=0)
 
-    def stretch(carry: tuple[Position, Array, Array, Array], _: None) -> tuple[Any, None]:
-        position, frame, growth, counted = carry
+    def stretch(frame: _Frame) -> _Frame:
+        if steps is None:
+            ahead = jnp.where(frame.reach > 0, length * frame.reach, 1e-6 * jnp.abs(span))
+            end = jnp.where(
+                ahead < jnp.abs(given.t1 - frame.time),
+                frame.time + jnp.sign(span) * ahead,
+                given.t1,
+            )
+            left = given.tolerance._replace(max_steps=given.tolerance.max_steps - frame.steps)
+            part = given._replace(t0=frame.time, t1=end, reach=frame.reach, tolerance=left)
+        else:
+            ends = jnp.stack([frame.steps, jnp.minimum(frame.steps + length, steps)])
+            part = given._replace(first=ends[0], last=ends[1], saves=ends)
 
-        def onward(mu: Array) -> tuple[Array, Position]:
-            after, _ = course.advance(position._replace(mu=mu), length, save_every=None)
-            return after.mu, after
+        def onward(u: Array) -> tuple[Array, Result]:
+            mu, x = states(program, u)
+            result = run_member(program, part._replace(mu=mu, x=x))
+            return result.final, result
 
-        def follow(vector: Array) -> tuple[Array, Position]:
-            return jax.jvp(onward, (position.mu,), (vector,), has_aux=True)[1:]
+        def follow(vector: Array) -> tuple[Array, Result]:
+            return jax.jvp(onward, (frame.u,), (vector,), has_aux=True)[1:]
 
-        images, after = jax.vmap(follow, in_axes=1, out_axes=(1, None))(frame)
-        frame, triangle = jnp.linalg.qr(images)
-        counts = (after.step > transient) & (after.status == Status.SUCCESS)
-        growth += jnp.where(counts, jnp.log(jnp.abs(triangle.diagonal())), 0)
-        return (after, frame, growth, counted + counts), None
+        images, result = jax.vmap(follow, in_axes=1, out_axes=(1, None))(frame.vectors)
+        vectors, triangle = jnp.linalg.qr(images)
+        failed, pace = result.status != 0, result.report.end.pace
+        time = result.time if steps is not None else jnp.where(failed, result.time, part.t1)
+        counts = (jnp.abs(time - given.t0) > transient * jnp.abs(span)) & ~failed
+        after = _Frame(
+            result.final,
+            result.status,
+            result.steps + (frame.steps if steps is None else 0),
+            time,
+            pace and pace.reach,
+            vectors,
+            frame.growth + jnp.where(counts, jnp.log(jnp.abs(triangle.diagonal())), 0),
+            frame.counted + jnp.where(counts, jnp.abs(time - frame.time), 0),
+        )
+        return choose(frame.status == 0, after, frame)
 
     # Coordinate axes may lie in invariant subspaces, which would slow the alignment.
-    frame = np.linalg.qr(np.random.default_rng(0).normal(size=(len(state), len(state))))[0]
-    start = (
-        course.start(state),
-        jnp.asarray(frame, state.dtype),
-        jnp.zeros_like(state),
-        jnp.int32(0),
+    vectors = np.linalg.qr(np.random.default_rng(0).normal(size=(len(u), len(u))))[0].astype(
+        u.dtype
     )
-    (end, _, growth, counted), _ = lax.scan(stretch, start, length=course.steps // length)
-    rates = growth / (counted * length * jnp.abs(course.dt))
-    return Estimate(jnp.sort(rates, descending=True), end.status), end.reached
+    zero, never = jnp.int32(0), jnp.zeros_like(given.t0)
+    start = varying_like(
+        u,
+        _Frame(
+            u, zero, zero, given.t0, given.reach, jnp.asarray(vectors), jnp.zeros_like(u), never
+        ),
+    )
+    if steps is None:
+        end = lax.while_loop(lambda x: (x.status == 0) & (x.time != given.t1), stretch, start)
+    else:
+        end = lax.fori_loop(0, ceil_div(steps, length), lambda _, x: stretch(x), start)
+    exponents = jnp.sort(end.growth / end.counted.astype(u.dtype), descending=True)
+    return (
+        jnp.where(end.status == Status.SUCCESS.code, exponents, jnp.nan),
+        Estimate(exponents, end.status),
+        end.steps,
+        end.time,
+    )

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from clebschjax._arrays import integer, is_traced, number_array, real_array, require_finite
+from clebschjax.tracing.jumps import declare_jumps
 
 # Up to this many pieces, comparing a time with every edge is faster than bisection.
 _MAX_COMPARISONS = 32
@@ -51,6 +52,8 @@ class Signal:
         # The piece is found in the wider precision, whatever that of the values.
         times = jnp.asarray(self.times)
         times = times.astype(max(times.dtype, time.dtype, key=lambda dtype: dtype.itemsize))
+        if self.degree == 0 and pieces > 1:
+            time = declare_jumps(time, self.jumps)
         equal = len(times) == 2
         piece, position = _among_equal(time, times, pieces) if equal else _among_edges(time, times)
 

@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import os
+import weakref
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
@@ -72,19 +73,21 @@ class Library:
         for symbol, address in (symbols or {}).items():
             llvm.add_symbol(symbol, address)
         # A context keeps every constant that it has seen, so each module gets its own.
-        self._context = llvm.create_context()
+        context = llvm.create_context()
         code = _persistent(source, lambda: _object_code(source, machine))
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", self._context), machine)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), machine)
+        weakref.finalize(self, _release, self._engine, context).atexit = False
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
 
     def address(self, function: str) -> int:
         return self._engine.get_function_address(function)
 
-    def __del__(self) -> None:
-        # The engine must go before its context.
-        if hasattr(self, "_engine"):
-            self._engine.close()
+
+def _release(engine: Any, context: Any) -> None:
+    """An engine must go before its context."""
+    engine.close()
+    context.close()
 
 
 def _object_code(source: str, machine: Any) -> bytes:

@@ -17,6 +17,7 @@ _SECONDS = 4.0
 # Resuming repeats up to 128 steps, so a chunk of slow steps may take longer, to outweigh that.
 _ENOUGH_STEPS, _MOST_SECONDS = 1024, 30.0
 # A cautious guess at what a step costs. It affects how often a run saves, and no result.
+_WORK = 4
 _SECONDS_PER_STEP, _SECONDS_PER_WORK, _NEWTON_FACTOR = 1e-6, 5e-10, 10
 
 
@@ -32,7 +33,7 @@ class Chunks:
     @classmethod
     def for_run(cls, settings: Settings, first: int) -> "Chunks":
         method = settings.integrator()
-        work = method.schemes(settings.model(), np.dtype(float))[0].work * settings.members
+        work = _WORK * method.order * settings.model().algebra.dim ** 1.5 * settings.members
         work *= _NEWTON_FACTOR if method.stage_solver == "newton" else 1
         rate = 1 / (_SECONDS_PER_STEP + _SECONDS_PER_WORK * work)
         length = np.clip(_ENOUGH_STEPS, _SECONDS * rate, _MOST_SECONDS * rate)

@@ -27,7 +27,7 @@ class Run:
         self.settings, self.model, self.method = settings, settings.model(), settings.integrator()
         row_bytes = settings.members * self.model.algebra.dim * np.dtype(float).itemsize
         rows = count_saves(0, settings.steps, settings.save_every)
-        require_memory(row_bytes, rows, settings.steps, jax.local_devices()[:1])
+        require_memory(row_bytes, rows, settings.steps, None)
         self._pieces = [] if past is None else [past]
         self._start = (
             self.model.sample(settings.members, settings.seed) if past is None else past.mu[:, 0]

@@ -17,9 +17,9 @@ from clebschjax.cli.exit_codes import ExitCode
 from clebschjax.cli.run import Run
 from clebschjax.cli.settings import new_settings, resumed_settings
 from clebschjax.solving import storage
+from clebschjax.solving.assembly import finished
 from clebschjax.solving.progress import steps_bar
 from clebschjax.solving.solution import SolverError
-from clebschjax.solving.solve import finished
 
 _SECONDS_BETWEEN_SAVES, _RUNNING_PER_SAVING = 2.0, 10
 

@@ -28,11 +28,9 @@ class Realization(ABC):
 
     Attributes:
         size: The length of q, and of p.
-        work: About how many multiplications `momentum` and `act` take together.
     """
 
     size: int
-    work: float
 
     @abstractmethod
     def lift(self, mu: Array) -> tuple[Array, Array]:
@@ -62,7 +60,6 @@ class AdjointCopies(Realization):
         self._algebra = algebra
         self._frame = _frame(algebra)
         self.size = self._frame.q.size
-        self.work = 3 * len(self._frame.q) * int(np.count_nonzero(algebra.structure_constants))
 
     def lift(self, mu: Array) -> tuple[Array, Array]:
         return jnp.asarray(self._frame.q.ravel(), mu.dtype), contract(mu, self._frame.lift)
@@ -138,7 +135,6 @@ class MatrixPairs(Realization):
         self._basis = basis = cast(MatrixBasis, algebra.matrices)
         planes = 1 + basis.is_complex
         self.size = planes * basis.size**2
-        self.work = 3 * planes**2 * basis.size**3 + 2 * self.size * min(basis.dim, 4)
 
     def lift(self, mu: Array) -> tuple[Array, Array]:
         basis = self._basis
@@ -165,7 +161,7 @@ class _Repeated(Realization):
 
     def __init__(self, factor: Realization, count: int) -> None:
         self._factor, self._count = factor, count
-        self.size, self.work = count * factor.size, count * factor.work
+        self.size = count * factor.size
 
     def lift(self, mu: Array) -> tuple[Array, Array]:
         q, p = jax.vmap(self._factor.lift)(*self._factors(mu))

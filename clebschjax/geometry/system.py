@@ -13,7 +13,8 @@ from jax import Array
 from clebschjax._arrays import real_array, vector
 from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra, require_algebra
 
-StateFunction = Callable[[Any, Array, Any], Any]
+StateFunction = Callable[..., Any]
+"""A function of (t, mu, args), or for a coupled system of (t, mu, x, args)."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class LiePoissonSystem:
             which returns a real scalar.
         sign: +1 or −1. Rigid bodies and tops in the body frame have −1.
         forcing: A function f(t, mu, args) that returns an (n,) array to add to dμ/dt.
+        noise: A function k(t, mu, args) that returns m further Hamiltonians, of shape (m,). Each is
+            driven by its own Brownian motion, in Stratonovich's sense, so μ stays on its orbit.
 
     Example:
         >>> def energy(t, mu, inertia):
@@ -39,63 +42,86 @@ class LiePoissonSystem:
     hamiltonian: StateFunction
     sign: int
     forcing: StateFunction | None = None
+    noise: StateFunction | None = None
 
     def __post_init__(self) -> None:
-        require_algebra(self.algebra)
-        require_state_function(self.hamiltonian, "hamiltonian")
-        if self.forcing is not None:
-            require_state_function(self.forcing, "forcing")
-        if isinstance(self.sign, bool) or not isinstance(self.sign, Real) or abs(self.sign) != 1:
-            raise ValueError(
-                f"sign must be +1 or -1, got {self.sign!r}. "
-                "Rigid bodies and tops in the body frame have sign=-1."
-            )
-        object.__setattr__(self, "sign", int(self.sign))
+        check_parts(self, ("t", "mu", "args"))
 
     @property
     def casimirs(self) -> Mapping[str, Casimir]:
         """The algebra's Casimirs, by name."""
         return self.algebra.casimirs
 
+    @property
+    def _is_immutable(self) -> bool:
+        """Whether equal systems are sure to do the same, so that one need not be traced again."""
+        return False
+
     def energy(self, t: Any, mu: Any, args: Any = None) -> Array:
         """The value h(t, μ, args), checked to be a real scalar."""
-        value = self.hamiltonian(t, vector(mu, self.algebra.dim, "mu"), args)
-        value = real_array(value, "The value of the Hamiltonian")
-        if value.shape != ():
-            raise ValueError(
-                f"The Hamiltonian must return a scalar, got shape {value.shape}. "
-                "Write it for one state, and sum its terms."
-            )
-        return value
+        return checked_energy(self.hamiltonian(t, vector(mu, self.algebra.dim, "mu"), args))
 
     def force(self, t: Any, mu: Any, args: Any = None) -> Array:
         """The value f(t, μ, args), checked to be an (n,) array. Zero without forcing."""
         mu = vector(mu, self.algebra.dim, "mu")
         if self.forcing is None:
             return jnp.zeros_like(mu)
-        value = vector(self.forcing(t, mu, args), self.algebra.dim, "The value of the forcing")
-        return value.astype(mu.dtype)
+        return checked_force(self.forcing(t, mu, args), mu)
 
     def vector_field(self, t: Any, mu: Any, args: Any = None) -> Array:
-        """dμ/dt = −sign · ad*_Dh μ + f, at one state."""
+        """dμ/dt = −sign · ad*_Dh μ + f, at one state and without noise."""
         mu = vector(mu, self.algebra.dim, "mu")
         gradient = jax.grad(self.energy, argnums=1)(t, mu, args)
         velocity = -self.sign * self.algebra.coadjoint(gradient, mu)
         return velocity if self.forcing is None else velocity + self.force(t, mu, args)
 
 
-def require_state_function(function: Any, name: str) -> None:
-    """Raise a TypeError unless `function` can be called as function(t, mu, args)."""
+def check_parts(system: Any, arguments: tuple[str, ...]) -> None:
+    """Check the algebra, the sign and the functions of a new system, which take these arguments."""
+    require_algebra(system.algebra)
+    require_state_function(system.hamiltonian, "hamiltonian", arguments)
+    for name in "forcing", "noise":
+        if getattr(system, name) is not None:
+            require_state_function(getattr(system, name), name, arguments)
+    sign = system.sign
+    if isinstance(sign, bool) or not isinstance(sign, Real) or abs(sign) != 1:
+        raise ValueError(
+            f"sign must be +1 or -1, got {sign!r}. "
+            "Rigid bodies and tops in the body frame have sign=-1."
+        )
+    object.__setattr__(system, "sign", int(sign))
+
+
+def checked_energy(value: Any) -> Array:
+    energy = real_array(value, "The value of the Hamiltonian")
+    if energy.shape != ():
+        raise ValueError(
+            f"The Hamiltonian must return a scalar, got shape {energy.shape}. "
+            "Write it for one state, and sum its terms."
+        )
+    return energy
+
+
+def checked_force(value: Any, mu: Array) -> Array:
+    return vector(value, len(mu), "The value of the forcing").astype(mu.dtype)
+
+
+def require_state_function(
+    function: Any, name: str, arguments: tuple[str, ...] = ("t", "mu", "args")
+) -> None:
+    """Raise a TypeError unless `function` can be called with these arguments."""
+    listed = f"({', '.join(arguments)})"
     if not callable(function):
-        raise TypeError(f"{name} must be a function of (t, mu, args), got {function!r}.")
+        raise TypeError(f"{name} must be a function of {listed}, got {function!r}.")
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except ValueError:  # Some compiled functions do not tell their signature.
         return
     try:
-        signature.bind("t", "mu", "args")
+        signature.bind(*arguments)
     except TypeError:
+        count = {3: "three", 4: "four"}[len(arguments)]
         raise TypeError(
-            f"{name} must take the three arguments (t, mu, args), but it takes {signature}. "
-            "Accept all three, even those that it does not use."
+            f"{name} must take the {count} arguments {listed}, but it takes {signature}. "
+            f"Accept all {count}, even those that it does not use."
         ) from None

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from clebschjax.algebra.lie_algebra import LieAlgebra
-from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.coadjoint import Coadjoint
+from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.isospectral import Isospectral
 from clebschjax.methods.method import GaussMethod, Method
 from clebschjax.methods.scheme import Scheme
@@ -33,5 +33,5 @@ class Auto(GaussMethod):
         exact = (method for method in (Clebsch, Isospectral) if method.is_exact_on(algebra))
         return next(exact, Coadjoint)(self.order, self.stage_solver)
 
-    def schemes(self, system: LiePoissonSystem, dtype: np.dtype) -> tuple[Scheme, ...]:
-        return self.resolve(system.algebra).schemes(system, dtype)
+    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
+        return self.resolve(dynamics.algebra).schemes(dynamics, dtype)

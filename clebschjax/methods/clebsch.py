@@ -19,6 +19,7 @@ from clebschjax.geometry.realizations import (
 from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.methods.canonical import AutomaticLift
 from clebschjax.methods.collective import Collective
+from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.forcing import with_forcing
 from clebschjax.methods.method import GaussMethod
 from clebschjax.methods.scheme import Scheme
@@ -64,26 +65,26 @@ class Clebsch(GaussMethod):
             )
         return self
 
-    def check(self, system: LiePoissonSystem, mu0: np.ndarray | None) -> None:
-        found = descent(smallest_factor(system.algebra))
+    def check(self, algebra: LieAlgebra, mu0: np.ndarray | None) -> None:
+        found = descent(smallest_factor(algebra))
         if not found.submersion and mu0 is not None:
-            canonize(system).lift(mu0)
+            canonize(LiePoissonSystem(algebra, lambda t, mu, args: 0.0, +1)).lift(mu0)
         if not found.keeps_orbits:
             warn(
-                f"On {system.algebra.name} the Clebsch step does not descend to coadjoint orbits, "
-                f"so Casimirs are not exact. Use {_remedy(system.algebra)} to keep them."
+                f"On {algebra.name} the Clebsch step does not descend to coadjoint orbits, "
+                f"so Casimirs are not exact. Use {_remedy(algebra)} to keep them."
             )
 
-    def schemes(self, system: LiePoissonSystem, dtype: np.dtype) -> tuple[Scheme, ...]:
-        algebra, tableau = system.algebra, self.tableau(dtype)
-        general = with_forcing(Collective(system, tableau, factorwise(AdjointCopies, algebra)))
+    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
+        algebra, tableau = dynamics.algebra, self.tableau(dtype)
+        general = with_forcing(Collective(dynamics, tableau, factorwise(AdjointCopies, algebra)))
         if (
-            system.forcing is None
+            dynamics.force is None
             and algebra.dim <= _MAX_QUICK_LIFT_DIM
             and self.is_exact_on(algebra)
             and QuickLift.suits(algebra)
         ):
-            return AutomaticLift(system, tableau), general
+            return AutomaticLift(dynamics, tableau), general
         return (general,)
 
 

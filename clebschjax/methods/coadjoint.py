@@ -11,11 +11,10 @@ gives order 2s. With one stage, u = 0 there and the equations are ν = φ(X(ν))
 """
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass
 from functools import reduce
 from math import factorial
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +22,10 @@ import numpy as np
 import scipy.special
 from jax import Array, lax
 
-from clebschjax.geometry.system import LiePoissonSystem
+from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.forcing import with_forcing
 from clebschjax.methods.method import GaussMethod
-from clebschjax.methods.orbit import OrbitScheme, Velocity, bracket_work
+from clebschjax.methods.orbit import OrbitScheme, Velocity
 from clebschjax.methods.scheme import Scheme, Step
 from clebschjax.methods.tableau import Tableau
 
@@ -36,8 +35,6 @@ T = TypeVar("T")
 # up to |X| = 1.5. Beyond that its error costs a little of the Poisson property, but no Casimir.
 _EXP_TERMS = 42
 _PHI = [1 / factorial(k + 1) for k in range(19)]
-# A scheme with more work than this sums its series in loops, which are not unrolled.
-_MAX_WRITTEN_OUT = 800
 
 
 @dataclass(frozen=True)
@@ -61,49 +58,40 @@ class Coadjoint(GaussMethod):
         True
     """
 
-    def schemes(self, system: LiePoissonSystem, dtype: np.dtype) -> tuple[Scheme, ...]:
-        return (with_forcing(_InExponentialChart(system, self.tableau(dtype))),)
+    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
+        return (with_forcing(_InExponentialChart(dynamics, self.tableau(dtype))),)
 
 
 class _InExponentialChart(OrbitScheme):
     """The unknowns are the increments of u and of π at the stages."""
 
-    def __init__(self, system: LiePoissonSystem, tableau: Tableau) -> None:
-        super().__init__(system, tableau)
-        stages, degree = tableau.stages, 2 * tableau.stages - 2
-        self.shape = stages, 2 * system.algebra.dim
-        brackets = len(_PHI) + 3 * stages * degree
-        self.work = brackets * (bracket_work(system) + system.algebra.dim)
-        if self.work > _MAX_WRITTEN_OUT or not self.can_unroll(derivatives=1):
-            self.work = np.inf
-        bernoulli = scipy.special.bernoulli(degree)
+    def __init__(self, dynamics: Dynamics, tableau: Tableau) -> None:
+        super().__init__(dynamics, tableau)
+        self.shape = tableau.stages, 2 * dynamics.algebra.dim
+        bernoulli = scipy.special.bernoulli(2 * tableau.stages - 2)
         self._dexp_inverse = [float(b) / factorial(k) for k, b in enumerate(bernoulli)]
 
-    def for_arrays(self) -> Self:
-        looping = copy(self)
-        looping.work = np.inf
-        return looping
-
-    def respond(
+    def follow(
         self, unknowns: Array, mu: Array, scale: Array, velocity: Velocity
-    ) -> tuple[Array, Array]:
-        w, _ = jnp.split(unknowns.sum(axis=0), 2)
-        us, changes = jnp.split(self.tableau.mix(unknowns) - unknowns.sum(axis=0) / 2, 2, axis=1)
+    ) -> tuple[Array, Array, Array]:
+        whole = unknowns.sum(axis=0, keepdims=True)
+        w, _ = jnp.split(whole[0], 2)
+        us, changes = jnp.split(self.tableau.mix(unknowns) - whole / 2, 2, axis=1)
         mean = self._series(_PHI, -w, mu * (1 / scale))
 
         def momentum(u: Array, pi: Array) -> Array:
             return self._series(self._dexp_inverse, u, pi)
 
-        mus, pull_back = jax.vjp(jax.vmap(momentum), us, mean + changes)
+        mus, pull_back = jax.vjp(jax.vmap(momentum), us, mean[None] + changes)
         x = velocity(scale * mus)
         by_u, by_pi = pull_back(x)
-        return jnp.hstack([by_pi, -by_u]), x
+        return jnp.hstack([by_pi, -by_u]), scale * mus, x
 
     def increment(self, unknowns: Array, y: Array, step: Step) -> Array:
         w, _ = jnp.split(unknowns.sum(axis=0), 2)
 
         def add_term(state: tuple[Array, Array], inverse: float) -> tuple[Array, Array]:
-            term = self.system.algebra.coadjoint(-w, state[1]) * inverse
+            term = self.dynamics.algebra.coadjoint(-w, state[1]) * inverse
             return state[0] + term, term
 
         inverses = [1 / k for k in range(1, _EXP_TERMS + 1)]
@@ -115,12 +103,12 @@ class _InExponentialChart(OrbitScheme):
     def _series(self, coefficients: list[float], x: Array, mu: Array) -> Array:
         """Σ_k coefficients[k]·(ad*_x)^k·μ, by Horner's rule."""
         *rest, last = coefficients
-        coadjoint = self.system.algebra.coadjoint
+        coadjoint = self.dynamics.algebra.coadjoint
         return self._fold(lambda total, a: a * mu + coadjoint(x, total), last * mu, rest[::-1])
 
     def _fold(self, function: Callable[[T, Any], T], start: T, items: list[float]) -> T:
-        """`functools.reduce`, written out if the scheme is small, and as a loop if not."""
-        if self.work < np.inf or not items:
+        """`functools.reduce`, as a loop unless it is short."""
+        if len(items) <= 2:
             return reduce(function, items, start)
         values = np.array(items, self.tableau.nodes.dtype)
         return lax.scan(lambda state, item: (function(state, item), None), start, values)[0]

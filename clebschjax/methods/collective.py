@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from clebschjax.geometry.realizations import Realization
-from clebschjax.geometry.system import LiePoissonSystem
+from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.orbit import OrbitScheme, Velocity
-from clebschjax.methods.scheme import Step
+from clebschjax.methods.scheme import Scale, Step, Sum
 from clebschjax.methods.tableau import Tableau
 
 
@@ -18,33 +18,31 @@ class Collective(OrbitScheme):
     differences M(Z) − M(z) are used, so the rounding error of the lift does not add up in μ.
     """
 
-    def __init__(
-        self, system: LiePoissonSystem, tableau: Tableau, realization: Realization
-    ) -> None:
-        super().__init__(system, tableau)
+    def __init__(self, dynamics: Dynamics, tableau: Tableau, realization: Realization) -> None:
+        super().__init__(dynamics, tableau)
         self._realization = realization
         self.shape = tableau.stages, 2 * realization.size
-        self.work = tableau.stages * (realization.work + 2 * tableau.stages * realization.size)
 
-    def respond(
-        self, unknowns: Array, mu: Array, scale: Array, velocity: Velocity
-    ) -> tuple[Array, Array]:
+    def follow(
+        self, unknowns: Array, y: Array, scale: Array, velocity: Velocity
+    ) -> tuple[Array, Array, Array]:
         space = self._realization
-        q, p = space.lift(mu * (1 / scale))
+        q, p = space.lift(y * (1 / scale))
         dq, dp = jnp.split(self.tableau.mix(unknowns), 2, axis=1)
-        qs, ps = q + dq, p + dp
-        offset = mu - scale * space.momentum_at_rest(p)
-        x = velocity(offset + scale * jax.vmap(space.momentum)(qs, ps))
-        return jnp.concatenate(jax.vmap(space.act)(x, qs, ps), axis=1), x
+        qs, ps = q[None] + dq, p[None] + dp
+        offset = y - scale * space.momentum_at_rest(p)
+        mus = offset[None] + scale * jax.vmap(space.momentum)(qs, ps)
+        x = velocity(mus)
+        return jnp.concatenate(jax.vmap(space.act)(x, qs, ps), axis=1), mus, x
 
     def increment(self, unknowns: Array, y: Array, step: Step) -> Array:
-        space = self._realization
-        _, p = space.lift(y * (1 / step.scale))
+        space, scale = self._realization, step.scale.mu
+        _, p = space.lift(y * (1 / scale))
         dq, dp = jnp.split(unknowns.sum(axis=0), 2)
-        return step.scale * (space.momentum(dq, p + dp) + space.momentum_at_rest(dp))
+        return scale * (space.momentum(dq, p + dp) + space.momentum_at_rest(dp))
 
-    def enter(self, mu: Array, scale: Array) -> tuple[Array, Array]:
-        return mu, self._realization.reaches(mu)
+    def enter(self, u: Sum, scale: Scale) -> tuple[Sum, Array]:
+        return u, self._realization.reaches(u.value)
 
     def is_sound(self, y: Array) -> Array:
         return super().is_sound(y) & self._realization.reaches(y)

@@ -6,8 +6,8 @@ import numpy as np
 
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.geometry.realizations import MatrixPairs, factorwise, has_matrix_pairs
-from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.methods.collective import Collective
+from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.forcing import with_forcing
 from clebschjax.methods.method import GaussMethod
 from clebschjax.methods.scheme import Scheme
@@ -48,6 +48,6 @@ class Isospectral(GaussMethod):
             )
         return self
 
-    def schemes(self, system: LiePoissonSystem, dtype: np.dtype) -> tuple[Scheme, ...]:
-        realization = factorwise(MatrixPairs, system.algebra)
-        return (with_forcing(Collective(system, self.tableau(dtype), realization)),)
+    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
+        realization = factorwise(MatrixPairs, dynamics.algebra)
+        return (with_forcing(Collective(dynamics, self.tableau(dtype), realization)),)

@@ -8,7 +8,7 @@ import numpy as np
 
 from clebschjax._arrays import integer
 from clebschjax.algebra.lie_algebra import LieAlgebra
-from clebschjax.geometry.system import LiePoissonSystem
+from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.scheme import Scheme
 from clebschjax.methods.tableau import Tableau, gauss_legendre
 
@@ -25,11 +25,11 @@ class Method(ABC):
         """The method that runs on this algebra. Raises a ValueError if this one cannot."""
         return self
 
-    def check(self, system: LiePoissonSystem, mu0: np.ndarray | None) -> None:  # noqa: B027
+    def check(self, algebra: LieAlgebra, mu0: np.ndarray | None) -> None:  # noqa: B027
         """Raise or warn about what would go wrong in a run. `mu0` is None if it is traced."""
 
     @abstractmethod
-    def schemes(self, system: LiePoissonSystem, dtype: np.dtype) -> tuple[Scheme, ...]:
+    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
         """Ways to take the same step. A member that one of them declines goes to the next."""
 
 

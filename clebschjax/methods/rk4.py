@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax.geometry.system import LiePoissonSystem
+from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.method import Method
-from clebschjax.methods.orbit import bracket_work
 from clebschjax.methods.scheme import Scheme, Step
+from clebschjax.methods.tableau import gauss_legendre
 
 
 @dataclass(frozen=True)
@@ -27,31 +27,26 @@ class RK4(Method):
 
     order = 4
 
-    def schemes(self, system: LiePoissonSystem, dtype: np.dtype) -> tuple[Scheme, ...]:
-        return (_Explicit(system),)
+    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
+        return (_Explicit(dynamics, gauss_legendre(1, dtype)),)
 
 
 class _Explicit(Scheme):
+    """It has no unknowns, and steps μ and x together."""
+
     shape = (1, 0)
 
-    def __init__(self, system: LiePoissonSystem) -> None:
-        self._system = system
-        self.state_size = system.algebra.dim
-        self.work = 4 * bracket_work(system)
-
-    def sweep(self, unknowns: Array, y: Array, step: Step) -> Array:
-        return unknowns
+    def sweep(self, unknowns: Array, y: Array, step: Step) -> tuple[Array, Array]:
+        return unknowns, y[None]
 
     def increment(self, unknowns: Array, y: Array, step: Step) -> Array:
-        t, dt = step.t, step.dt
+        start, middle, end = step.times(np.array([0, 0.5, 1]))
         # Sampling just inside the step puts a jump of a control at either end on its proper side.
-        inside = 8 * jnp.finfo(y.dtype).eps * (jnp.abs(t) + jnp.abs(dt)) * jnp.sign(dt)
-
-        def slope(t: Array, mu: Array) -> Array:
-            return self._system.vector_field(t, mu, step.args)
-
-        k1 = slope(t + inside, y)
-        k2 = slope(t + dt / 2, y + dt / 2 * k1)
-        k3 = slope(t + dt / 2, y + dt / 2 * k2)
-        k4 = slope(t + dt - inside, y + dt * k3)
+        rounding = jnp.finfo(step.t.dtype).eps * jnp.abs(step.t)
+        inside = 8 * (rounding * jnp.sign(step.dt) + float(jnp.finfo(y.dtype).eps) * step.dt)
+        dt, slope = step.length, self.dynamics.velocity
+        k1 = slope(start + inside, y, step.args)
+        k2 = slope(middle, y + dt / 2 * k1, step.args)
+        k3 = slope(middle, y + dt / 2 * k2, step.args)
+        k4 = slope(end - inside, y + dt * k3, step.args)
         return dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)

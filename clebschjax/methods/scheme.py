@@ -1,96 +1,62 @@
-"""What the driver needs to know about a method: its stage equations, for one state."""
+"""What a run needs to know about a method: the stage equations of one step."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from clebschjax.layout import xla
+from clebschjax.methods.dynamics import Dynamics, Function
+from clebschjax.methods.tableau import Tableau
+
+
+class Scale(NamedTuple):
+    """Powers of two near the size of μ and of each entry of x.
+
+    Schemes divide by them to make their unknowns free of units, so that one test of convergence
+    serves at any scale.
+    """
+
+    mu: Array
+    x: Array | None = None
 
 
 class Step(NamedTuple):
     """The circumstances of one step.
 
     Attributes:
-        t: The time at its start.
+        t: The time at its start, which may be more precise than the state.
         dt: Its length.
-        scale: A power of two near the size of μ. Schemes divide by it to make their unknowns
-            free of units, so that one test of convergence serves at any scale.
-        args: What the Hamiltonian and the forcing take.
+        window: The least and the greatest time that lie between the jumps around it, if any.
+        args: What the functions of the system take.
+        scale: The size of the state.
+        x: The extra states at its start, and their increments at the stages, if there are any.
     """
 
     t: Array
     dt: Array
-    scale: Array
+    window: tuple[Array, Array] | None
     args: Any
-
-
-class Scheme(ABC):
-    """A step y ↦ y + increment(K, y), where K solves the stage equations K = sweep(K, y).
-
-    The state y is μ, unless the scheme overrides `enter`, `project` and `leave`. The unknowns K
-    are proportional to dt for short steps, and are compared with one.
-
-    Attributes:
-        shape: The shape of K, with the stages first. It has no entries in an explicit scheme.
-        state_size: The length of y.
-        work: About how many multiplications a sweep takes, without the Hamiltonian's.
-        extrapolation: The matrix over the stages that predicts the next K, if there is one.
-        backward_extrapolation: The same for the adjoint equations, which run backward.
-    """
-
-    shape: tuple[int, int]
-    state_size: int
-    work: float
-    extrapolation: np.ndarray | None = None
-    backward_extrapolation: np.ndarray | None = None
+    scale: Scale
+    x: tuple[Array, Array] | None = None
 
     @property
-    def takes_long_steps(self) -> bool:
-        """Whether the scheme continues its own polynomial, at an order meant for long steps."""
-        return self.extrapolation is not None and self.shape[0] > 3
+    def length(self) -> Array:
+        """dt, in the precision of the state."""
+        return self.dt.astype(self.scale.mu.dtype)
 
-    def can_unroll(self, derivatives: int) -> bool:
-        """Whether the scheme is small enough to unroll, when it is differentiated so often."""
-        return xla.can_unroll(self.work, self.shape[0] * self.shape[1], derivatives)
+    def times(self, nodes: np.ndarray) -> Array:
+        times = self.t + self.dt * nodes.astype(self.dt.dtype)
+        if self.window is None:
+            return times
+        return times + lax.stop_gradient(jnp.clip(times, *self.window) - times)
 
-    def for_arrays(self) -> Self:
-        """The same scheme, in the form that suits a layout that is not unrolled."""
-        return self
-
-    @abstractmethod
-    def sweep(self, unknowns: Array, y: Array, step: Step) -> Array:
-        """The right-hand side of the stage equations."""
-
-    @abstractmethod
-    def increment(self, unknowns: Array, y: Array, step: Step) -> Array:
-        """The change of y over the step, in which K enters only by its sum over the stages."""
-
-    def size(self, mu: Array, t: Array, dt: Array, args: Any) -> Array:
-        """How large μ is in the steps that follow, from which the driver takes the scale."""
-        return jnp.max(jnp.abs(mu))
-
-    def enter(self, mu: Array, scale: Array) -> tuple[Array, Array]:
-        """The state y over μ, and whether the scheme can start from it."""
-        return mu, jnp.array(True)
-
-    def project(self, y: Array, scale: Array) -> Array:
-        """The μ under a state."""
-        return y
-
-    def leave(self, entry: "Sum", start: Array, y: "Sum", scale: Array) -> "Sum":
-        """As `project`, to more than working precision. The run entered at μ = `entry`."""
-        return y
-
-    def carried(self, entry: "Sum", start: Array) -> "Sum":
-        """The compensated sum that holds the state `start`, on entering at μ = `entry`."""
-        return entry
-
-    def is_sound(self, y: Array) -> Array:
-        """Whether the scheme can go on from this state."""
-        return jnp.all(jnp.isfinite(y))
+    def sample(self, function: Function, nodes: np.ndarray, mix: Any, mus: Array) -> Array:
+        """A function at some nodes. `mix` takes the increments of the stages to those nodes."""
+        xs = None if self.x is None else self.x[0][None] + mix(self.x[1])
+        return jax.vmap(function, (0, 0, 0, None))(self.times(nodes), mus, xs, self.args)
 
 
 class Sum(NamedTuple):
@@ -104,3 +70,73 @@ class Sum(NamedTuple):
         owed = increment + self.error
         value = self.value + owed
         return Sum(value, owed - (value - self.value))
+
+
+class Scheme(ABC):
+    """A step y ↦ y + increment(K, y), where K solves the stage equations K = sweep(K, y).
+
+    The state y is u, unless the scheme overrides `enter`, `project` and `leave`. The unknowns K
+    are proportional to dt for short steps, and are compared with one.
+
+    Attributes:
+        shape: The shape of K, with the stages first. It has no entries in an explicit scheme.
+        continues: Whether K are the increments of one polynomial, which predicts the next K.
+        lifts: Whether y is a lift of u.
+    """
+
+    shape: tuple[int, int]
+    continues = lifts = False
+
+    def __init__(self, dynamics: Dynamics, tableau: Tableau) -> None:
+        self.dynamics, self.tableau = dynamics, tableau
+
+    @abstractmethod
+    def sweep(self, unknowns: Array, y: Array, step: Step) -> tuple[Array, Array]:
+        """The right-hand side of the stage equations, and the state u at each stage."""
+
+    @abstractmethod
+    def increment(self, unknowns: Array, y: Array, step: Step) -> Array:
+        """The change of y over the step, in which K enters only by its sum over the stages."""
+
+    def defect(self, unknowns: Array, y: Array, step: Step) -> Array | None:
+        """How far a solved step is from what the scheme promises. It may be up to one."""
+        return None
+
+    def scale(self, u: Array, step: Step) -> Scale:
+        """The scale for this step and some that follow. A force may be what sets it."""
+        mu, x = self.dynamics.split(u)
+        size = jnp.abs(mu)
+        if self.dynamics.force is not None:
+            push = step.length * self.dynamics.force(step.t + step.dt / 2, mu, x, step.args)
+            size = jnp.maximum(size, jnp.abs(push))
+        return Scale(power_of_two(size.max()))
+
+    def enter(self, u: Sum, scale: Scale) -> tuple[Sum, Any]:
+        """The state y over u, and whether the scheme can start from it."""
+        return u, True
+
+    def project(self, y: Array, scale: Scale) -> Array:
+        """The u under a state."""
+        return y
+
+    def leave(self, entry: Sum, start: Array, y: Sum, scale: Scale) -> Sum:
+        """As `project`, to more than working precision. The run entered at `entry` as `start`."""
+        return y
+
+    def is_sound(self, y: Array) -> Array:
+        """Whether the scheme can go on from this state."""
+        return jnp.all(jnp.isfinite(y))
+
+    def at_stages(self, function: Function, step: Step, mus: Array, factor: Any = 1) -> Array:
+        """factor·dt·b_i·function(t_i, μ_i, x_i) for each stage i."""
+        values = step.sample(function, self.tableau.nodes, self.tableau.mix, mus)
+        return (factor * step.length * self.tableau.weights)[:, None] * values
+
+
+def power_of_two(size: Array) -> Array:
+    """A size with its mantissa cleared, and well within the range of its type. One for zero."""
+    precision = jnp.finfo(size.dtype)
+    limit = 2.0 ** (precision.maxexp * 7 // 8)
+    size = jnp.clip(jnp.where(size > 0, size, 1), 1 / limit, limit)
+    bits = lax.bitcast_convert_type(size, f"int{precision.bits}")
+    return lax.bitcast_convert_type(bits & -(1 << precision.nmant), size.dtype)

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 from decimal import Decimal, localcontext
-from functools import cache
+from functools import cache, partial
 from math import prod
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from clebschjax._arrays import contract
+
+_DIGITS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +28,14 @@ class Tableau:
         weights: The b_i.
         coupling: The m_ij.
         extrapolation: The matrix that continues one step's increments to the next step.
+        monomials: The matrix from the increments to the coefficients of dt·f in powers of σ − 1/2.
     """
 
     nodes: np.ndarray
     weights: np.ndarray
     coupling: np.ndarray
     extrapolation: np.ndarray
+    monomials: np.ndarray
 
     @property
     def stages(self) -> int:
@@ -47,7 +52,7 @@ class Tableau:
         return contract(jnp.asarray(self.coupling), increments)
 
     def mix_by_parity(self, increments: Array) -> Array:
-        """As `mix`, in half the multiplications, for unrolled code that has registers to spare.
+        """As `mix`, in half the multiplications.
 
         The nodes are symmetric, so m − 1/2 takes the part of L that is even in time to the odd
         part and back, by a matrix and minus its transpose. That too keeps m_ij + m_ji = 1 exactly.
@@ -58,33 +63,76 @@ class Tableau:
         early, middle, late = jnp.split(increments, [half, self.stages - half])
         sums, differences = jnp.concatenate([early + late[::-1], middle]), early - late[::-1]
         exchange = jnp.asarray((self.coupling - self.coupling[:, ::-1])[: len(sums), :half] / 2)
-        even = sums.sum(axis=0) / 2 + contract(exchange, differences)
+        even = sums.sum(axis=0, keepdims=True) / 2 + contract(exchange, differences)
         odd = -contract(exchange.T, sums)
         return jnp.concatenate([even[:half] + odd, even[half:], (even[:half] - odd)[::-1]])
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    """Further Gauss points on a step, and how they see its stages.
+
+    Attributes:
+        nodes: The points σ_l.
+        integrals: The matrix from the increments of the stages to the changes up to each point.
+        averages: The matrix from values at the points to ∫ ℓ_j·value / b_j for each stage j.
+    """
+
+    nodes: np.ndarray
+    integrals: np.ndarray
+    averages: np.ndarray
 
 
 @cache
 def gauss_legendre(stages: int, dtype: np.dtype) -> Tableau:
     """The method of order 2·stages, computed to 50 digits and rounded to `dtype`."""
-    with localcontext(prec=50):
-        c = [_node(stages, x) for x in np.polynomial.legendre.leggauss(stages)[0]]
-        span = range(stages)
-
-        def cardinal(j: int, x: Decimal) -> Decimal:
-            return prod(((x - c[k]) / (c[j] - c[k]) for k in span if k != j), start=Decimal(1))
-
-        b = [1 / (x * (1 - x) * (2 * _legendre(stages, 2 * x - 1)[1]) ** 2) for x in c]
-        a = [[x * sum(b[k] * cardinal(j, x * c[k]) for k in span) for j in span] for x in c]
-        ratios = [[a[i][j] / b[j] for j in span] for i in span]
-        onward = [[b[i] * cardinal(j, 1 + c[i]) / b[j] for j in span] for i in span]
-
-    def rounded(values: list) -> np.ndarray:
-        return np.array(values, float).astype(dtype)
-
+    with localcontext(prec=_DIGITS):
+        (c, b), span = _rule(stages), range(stages)
+        ratios = _integrals(stages, c)
+        onward = [[b[i] * _cardinal(c, j, 1 + c[i]) / b[j] for j in span] for i in span]
+    rounded = partial(_rounded, dtype)
     # Below the diagonal m_ij lies in (1/2, 2), where 1 − m_ij is exact.
     lower = np.tril(rounded(ratios), -1)
     coupling = lower + np.triu(1 - lower.T, 1) + np.eye(stages, dtype=dtype) / 2
-    return Tableau(rounded(c), rounded(b), coupling, rounded(onward))
+    powers = np.vander(np.array(c, float) - 0.5, increasing=True)
+    monomials = np.linalg.inv(np.array(b, float)[:, None] * powers)
+    return Tableau(rounded(c), rounded(b), coupling, rounded(onward), rounded(monomials))
+
+
+@cache
+def quadrature(stages: int, nodes: int, dtype: np.dtype) -> Quadrature:
+    with localcontext(prec=_DIGITS):
+        (c, b), (points, weights) = _rule(stages), _rule(nodes)
+        averages = [
+            [w * _cardinal(c, j, x) / b[j] for x, w in zip(points, weights, strict=True)]
+            for j in range(stages)
+        ]
+        tables = points, _integrals(stages, points), averages
+    return Quadrature(*(_rounded(dtype, table) for table in tables))
+
+
+def _rounded(dtype: np.dtype, values: Any) -> np.ndarray:
+    return np.array(values, float).astype(dtype)
+
+
+@cache
+def _rule(points: int) -> tuple[list[Decimal], list[Decimal]]:
+    """The nodes and the weights of Gauss's rule on (0, 1)."""
+    c = [_node(points, x) for x in np.polynomial.legendre.leggauss(points)[0]]
+    return c, [1 / (x * (1 - x) * (2 * _legendre(points, 2 * x - 1)[1]) ** 2) for x in c]
+
+
+def _cardinal(c: list[Decimal], j: int, x: Decimal) -> Decimal:
+    """The Lagrange polynomial ℓ_j."""
+    return prod(((x - node) / (c[j] - node) for node in c if node != c[j]), start=Decimal(1))
+
+
+def _integrals(stages: int, ends: list[Decimal]) -> list[list[Decimal]]:
+    """The integral of each ℓ_j/b_j from zero to each end."""
+    (c, b), span = _rule(stages), range(stages)
+    return [
+        [x * sum(b[k] * _cardinal(c, j, x * c[k]) for k in span) / b[j] for j in span] for x in ends
+    ]
 
 
 def _legendre(degree: int, x: Decimal) -> tuple[Decimal, Decimal]:

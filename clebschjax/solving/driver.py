@@ -1,187 +1,218 @@
-"""From checked arguments to a `Solution`, for one run or many, new or resumed."""
+"""What a call does for one member: its run, and the partial steps to the times that it asks for."""
 
-from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.core import Tracer
-from jax.sharding import AbstractMesh, Mesh
+from jax import Array, ShapeDtypeStruct, lax
 
 from clebschjax._arrays import ceil_div
-from clebschjax.solving import devices, inputs, sampling
-from clebschjax.solving.binding import Bound, Setup, bind
-from clebschjax.solving.masking import excused
-from clebschjax.solving.memory import require_memory
-from clebschjax.solving.mesh_types import replicated, typed_mesh
-from clebschjax.solving.operations import Report, Simulation
-from clebschjax.solving.primitive import for_members
-from clebschjax.solving.problem import Problem
-from clebschjax.solving.progress import Bar
-from clebschjax.solving.reverse import Plan
-from clebschjax.solving.solution import Bookmark, Solution
-from clebschjax.solving.status import Status
-
-# An output smaller than this is computed with spare rows, which are then dropped.
-_SPARE_BYTES = 2**18
+from clebschjax.methods.scheme import Sum
+from clebschjax.solving import sampling
+from clebschjax.solving.program import Given, Program
+from clebschjax.solving.roots import bracketed_root
+from clebschjax.solving.transforms.masking import excused
+from clebschjax.solving.transforms.primitive import for_members
+from clebschjax.stepping.noise import Noise
+from clebschjax.stepping.operations import Outcome, Report, Simulation, Start
+from clebschjax.stepping.problem import Course, Problem
+from clebschjax.stepping.reverse import Plan
+from clebschjax.stepping.state import Bracket
+from clebschjax.stepping.status import Status
+from clebschjax.stepping.timetable import Clock, Timetable
 
 
-@dataclass(frozen=True)
-class Request:
-    """The arguments of a run, but for its initial states.
+class Crossing(NamedTuple):
+    """A zero of the surface. It is NaN unless it was `found`."""
 
-    The run is computed from step `first` to step `last`, and saved from step `begin` on.
+    found: Array
+    t: Array
+    u: Array
+
+
+class Result(NamedTuple):
+    """One member's results.
+
+    Attributes:
+        rows: What was saved, unless the run saves its crossings.
+        crossing: The event of a run that may stop, or the crossings of one that saves them.
+        steps: The last step that was completed, or with error control their number.
+        time: The time that was reached.
     """
 
-    setup: Setup
-    t0: Array
-    dt: Array
-    last: int
-    args: Any
-    save_every: int | None
-    ts: Any
-    progress: bool
-    args_axis: Any = None
-    mesh: Mesh | None = None
-    first: int = 0
-    begin: int = 0
+    rows: list[Array]
+    crossing: Crossing | None
+    status: Array
+    steps: Array
+    time: Array
+    final: Array
+    report: Report
 
 
-def simulate(request: Request, states: Array, errors: Array | None = None) -> Solution:
-    """Run an ensemble from its states, and the rounding errors that they are owed if any."""
-    r, members, dtype = request, len(states), states.dtype
-    bound = bind(r.setup, r.args, r.args_axis, members, dtype)
-    every = None if r.save_every is None else inputs.static_integer(r.save_every, "save_every")
-    if r.ts is not None and every != 1:
-        raise ValueError(f"Give ts or save_every, got both (save_every={every}). Drop one.")
-    ts = None if r.ts is None else sampling.checked_ts(r.ts, dtype)
-    rows = sampling.count_saves(r.begin, r.last, every) if ts is None else len(ts)
-    _require_memory(r, bound.problem, members, rows)
-    is_mu0 = r.begin == 0 and not r.setup.lifted
-    r.setup.method.check(r.setup.system, inputs.concrete(states) if is_mu0 else None)
-
-    start = [states, np.zeros(states.shape, dtype) if errors is None else errors, r.t0, r.dt]
-    if ts is None:
-        saves = sampling.saved_steps(r.begin, r.last, every)
-        saved, report = _launch(r, bound, saves, start)
-        ts = jnp.asarray(r.t0 + saves.astype(dtype) * r.dt)
+def run_member(program: Program, given: Given) -> Result:
+    u, course = initial_state(program, given), course_of(program, given)
+    times, on_grid = course.times, given.tolerance is None
+    off_grid = on_grid and given.ts is not None
+    if off_grid:
+        saves, places = sampling.steps_before(given.ts, given.t0, given.dt, *given.saves)
+    elif not on_grid:
+        nodes, places = sampling.nodes_through(given.ts, given.t0, given.t1)
+        times = times._replace(nodes=nodes, last=jnp.int32(len(nodes) - 1))
+        saves = jnp.arange(len(nodes), dtype=jnp.int32)
     else:
-        saved, report = _at_times(r, bound, ts, start)
-
-    segment = bound.problem.segment
-    anchor_step = max(r.first, (r.last - 1) // segment * segment)
-    values = bound.saved_tree.unflatten([excused(x, report.status) for x in saved])
-    stats = {
-        "steps": jnp.maximum(report.reached, 0),
-        "sweeps": report.sweeps,
-        "newton_iterations": report.newton_iterations,
-    }
-    bookmark = Bookmark(
-        t0=r.t0,
-        dt=r.dt,
-        steps=np.int32(r.last),
-        anchor_step=np.int32(anchor_step),
-        anchor=report.anchor,
-        anchor_counts=report.anchor_counts,
-        final=report.final,
-        save_every=every if r.ts is None else 0,
+        saves = given.saves
+    spare = jnp.full(max(program.rows - len(saves), 0), -1, jnp.int32)
+    course = course._replace(times=times, saves=jnp.concatenate([saves, spare]))
+    start = Start(
+        Sum(u, jnp.zeros_like(u) if given.error is None else given.error), given.reach, course
     )
-    mu, values = (values, None) if r.setup.save_fn is None else (None, values)
-    return Solution(ts, mu, report.status, stats, r.setup.method, values, None, None, bookmark)
+    rows, final, report = _simulate(
+        program, program.problem(not off_grid), start, program.plan, program.progress
+    )
 
+    status, steps = report.tally.status, report.tally.steps + times.first
+    crossing = None
+    if program.watch is not None:
+        locate = partial(_located, program, course, u)
+        if report.crossings is None:
+            end, stopped = report.end, report.tally.stopped & (status == 0)
+            crossing, stumbled = locate(stopped, final, end.clock, end.bracket)
+        else:
+            found = jnp.arange(len(rows[0])) < report.end.row
+            (crossing, stumbled), rows = jax.vmap(locate)(found, rows[0], *report.crossings), []
+        status = jnp.where(status == 0, stumbled.max(), status)
 
-@jax.jit
-def only_member(solution: Solution) -> Solution:
-    """An ensemble of one as a single run."""
-    return map_members(lambda x: x[0], solution)
-
-
-def map_members(function: Any, solution: Solution) -> Solution:
-    """Apply a function to every array of a solution that has an axis of members."""
-    bookmark = solution._bookmark
-    own = {name: function(getattr(bookmark, name)) for name in ("anchor", "anchor_counts", "final")}
-    mapped = jax.tree.map(function, replace(solution, ts=None, _bookmark=None))  # type: ignore[arg-type]
-    return replace(mapped, ts=solution.ts, _bookmark=replace(bookmark, **own))
-
-
-def _require_memory(request: Request, problem: Problem, members: int, rows: int) -> None:
-    used = jax.local_devices()[:1] if request.mesh is None else list(request.mesh.devices.flat)
-    if request.ts is None:
-        require_memory(members * problem.row_bytes, rows, request.last - request.begin, used)
+    if off_grid:
+        rows, stumbled = _at_times(program, course, given, rows[0][places], saves[places], crossing)
+        earliest = jnp.where(stumbled != 0, saves[places], steps).min()
+        steps = jnp.where(status == 0, earliest, steps)
+        status = jnp.where(status == 0, stumbled.max(), status)
+    elif given.ts is not None:
+        inside = sampling.is_within(given.ts, given.t0, given.t1)
+        rows = [_unless(inside, x[places]) for x in rows]
+        outside = jnp.any(~inside & ~jnp.isnan(given.ts))
+        status = jnp.where((status == 0) & outside, Status.NOT_FINITE.code, status)
     else:
-        state_bytes = problem.state.size * problem.state.dtype.itemsize
-        require_memory(members * (problem.row_bytes + state_bytes), rows, None, used)
+        rows = [x[: len(saves)] for x in rows]
+    if on_grid and not program.functions.dynamics.autonomous:
+        blurred = sampling.time_rounding(given.t0, given.dt, given.last) >= jnp.abs(given.dt)
+        status = jnp.where(
+            (status == 0) & blurred & (given.dt != 0), Status.STEP_TOO_SMALL.code, status
+        )
+    rows = [excused(x, status != 0) for x in rows]
+    return Result(rows, crossing, status, steps, times.time(report.end.clock), final, report)
 
 
-def _launch(
-    request: Request, bound: Bound, saves: Any, start: list[Any]
-) -> tuple[list[Array], Report]:
-    """The saved rows and the report. `start` is μ, its error, t0 and dt."""
-    arrays, rows = [*start, *bound.arrays], len(saves)
-    shared = (False, False, *(time.ndim == 0 for time in start[2:]), *bound.shared)
-    ends = np.array([request.first, request.last], np.int32)
-    if any(isinstance(x, Tracer) for x in [saves, *arrays]):
-        plan = Plan.for_segments(ceil_div(request.last - request.first, bound.problem.segment))
-        schedule: Any = jnp.concatenate([ends, saves])
-    else:
-        # No transformation is under way, so runs of many lengths can share one program.
-        plan = Plan.for_segments(1)
-        spare = max(_SPARE_BYTES // (len(start[0]) * bound.problem.row_bytes) - rows, 0)
-        schedule = np.concatenate([ends, saves, np.full(spare, request.last + 1, np.int32)])
-    bar = Bar(len(start[0])) if request.progress else None
-    operation = Simulation(bound.problem, len(schedule) - 2, plan, bar)
-    if request.mesh is None:
-        outputs = for_members(operation, schedule, arrays, shared)
-    elif (typed := typed_mesh(arrays)) is not None:
-        outputs = _sharded(operation, shared, typed)(schedule, *arrays)
-    else:
-        placed = devices.placed(request.mesh, [schedule, *arrays], (True, *shared))
-        outputs = _sharded(operation, shared, request.mesh)(*placed)
-    count = len(bound.problem.observed)
-    report = Report(*outputs[count:])
-    if bar is not None:
-        jax.debug.callback(bar.close, report.status.sum())
-    return [x if x.shape[1] == rows else x[:, :rows] for x in outputs[:count]], report
+def initial_state(program: Program, given: Given) -> Array:
+    layout = program.functions.x_layout
+    if layout is None:
+        return given.mu
+    return jnp.concatenate([given.mu, layout.flattened(given.x, program.dtype, "x0")])
 
 
-@lru_cache(maxsize=64)
-def _sharded(operation: Simulation, shared: tuple[bool, ...], mesh: Mesh | AbstractMesh) -> Any:
-    def on_device(schedule: Array, *arrays: Array) -> list[Array]:
-        return for_members(operation, schedule, arrays, shared)
+def course_of(program: Program, given: Given) -> Course:
+    dt = given.t1 - given.t0 if given.dt is None else given.dt
+    times, functions = Timetable(given.t0, dt, given.first, given.last), program.functions
+    jumps = [] if given.jumps is None else [given.jumps]
+    if functions.jumps is not None:
+        # They depend on neither the time nor the state.
+        _, mu, x, _ = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), functions.jumps.signature)
+        white = jnp.zeros(functions.channels, program.dtype)
+        jumps.append(functions.jumps(given.t0, mu, x, (given.args, white)))
+    if jumps:
+        times = times.with_jumps(jnp.concatenate(jumps))
+    noise = None if given.seed is None else Noise(given.seed, dt, jnp.int32(0))
+    return Course(times, list(given.args), given.saves, given.tolerance, noise)
 
-    return jax.jit(partial(devices.on_mesh, on_device, mesh, (True, *shared)))
+
+def _simulate(
+    program: Program, problem: Problem, start: Start, plan: Plan, progress: Any
+) -> Outcome:
+    inputs, tree = jax.tree.flatten(start)
+    observe = program.functions.observe if problem.observe else None
+    saved = observe.shapes if observe else (ShapeDtypeStruct(start.u.value.shape, program.dtype),)
+    simulation = Simulation(problem, tree, saved, plan, progress)
+    outputs = for_members(simulation, inputs, program.backend, program.functions.obstacle)
+    return jax.tree.unflatten(jax.tree.structure(simulation.outline(inputs)), outputs)
+
+
+def _partial_step(
+    program: Program, observes: bool, course: Course, times: Timetable, n: Array, u: Array
+) -> Outcome:
+    """One step on a timetable of its own, which lies within step n of a course."""
+    noise = course.noise and course.noise._replace(shift=n)
+    own = Course(times, course.args, jnp.ones(1, jnp.int32), None, noise)
+    problem = program.partial_step(observes)
+    plan = Plan.for_segments(
+        ceil_div(1 if times.jumps is None else len(times.jumps), problem.segment())
+    )
+    return _simulate(program, problem, Start(Sum(u, jnp.zeros_like(u)), None, own), plan, None)
 
 
 def _at_times(
-    request: Request, bound: Bound, ts: Array, start: list[Any]
-) -> tuple[list[Array], Report]:
-    """Save the step before each time, then reach them all by one partial step of an ensemble."""
-    r, members = request, len(start[0])
-    grid = sampling.off_grid(ts, r.t0, r.dt, r.begin, r.last)
-    plain = bind(replace(r.setup, save_fn=None), r.args, r.args_axis, members, ts.dtype)
-    (states,), report = jax.tree.map(replicated, _launch(r, plain, grid.steps, start))
+    program: Program,
+    course: Course,
+    given: Given,
+    states: Array,
+    steps: Array,
+    event: Crossing | None,
+) -> tuple[list[Array], Array]:
+    """The rows at `ts`, each by a partial step from the state before it, and the status of each."""
+    t0, dt, ts = given.t0, given.dt, given.ts
+    inside = sampling.is_within(ts, *(t0 + n * dt for n in given.saves))
+    wanted = inside & jnp.isfinite(states).all(axis=1)
+    if event is not None:
+        wanted &= ~((ts - event.t) * dt > 0)
 
-    states = states[:, grid.rows].reshape(members * len(ts), -1)
-    times = [jnp.tile(x, members) for x in (grid.starts, grid.remainders)]
-    arrays = [
-        x if shared else jnp.repeat(replicated(x), len(ts), axis=0)
-        for x, shared in zip(bound.arrays, bound.shared, strict=True)
-    ]
-    saved, partial_steps = _launch(
-        replace(r, first=0, last=1, progress=False),
-        bound._replace(arrays=arrays),
-        np.ones(1, np.int32),
-        [states, jnp.zeros_like(states), *times],
-    )
-    *saved, statuses = map(replicated, [*saved, partial_steps.status])
-    statuses = statuses.reshape(members, -1)
-    stumbled = (report.status == Status.SUCCESS) & statuses.any(axis=1)
-    earliest = jnp.where(statuses == Status.SUCCESS, r.last, grid.steps[grid.rows]).min(axis=1)
-    report = report._replace(
-        status=jnp.where(stumbled, statuses.max(axis=1), report.status),
-        reached=jnp.where(stumbled, earliest, report.reached),
-    )
-    return [x.reshape(members, len(ts), *x.shape[2:]) for x in saved], report
+    def reach(t: Array, n: Array, u: Array, wanted: Array) -> tuple[list[Array], Array]:
+        jumps, start = course.times.jumps, t0 + n * dt
+        remainder = jnp.where(wanted, t - start, 0)
+        times = Timetable(
+            start,
+            remainder,
+            jnp.int32(0),
+            jnp.int32(1),
+            None,
+            None if jumps is None else jumps - n * dt,
+        )
+        rows, _, report = _partial_step(program, True, course, times, n, _unless(wanted, u))
+        return [_unless(wanted, x[0]) for x in rows], jnp.where(wanted, report.tally.status, 0)
+
+    rows, statuses = jax.vmap(reach)(ts, steps, states, wanted)
+    return rows, jnp.where(inside | jnp.isnan(ts), statuses, Status.NOT_FINITE.code)
+
+
+def _located(
+    program: Program,
+    course: Course,
+    start: Array,
+    found: Array,
+    u: Array,
+    clock: Clock,
+    bracket: Bracket,
+) -> tuple[Crossing, Array]:
+    """The zero within a step that ended at u, by a partial step back, and that one's status."""
+    problem, height = program.problem(False), program.functions.height
+    assert height is not None
+    # Where there is no zero, harmless numbers take the place of NaN, which would spoil gradients.
+    end = jnp.where(found, course.times.time(clock), course.times.t0)
+    u, dt = jnp.where(found, u, start), jnp.where(found, bracket.dt, 0)
+    n = clock.n - clock.at_node
+
+    def back(fraction: Array) -> tuple[Array, Array, Array]:
+        times = Timetable(end, -fraction.astype(dt.dtype) * dt, jnp.int32(0), jnp.int32(1))
+        _, state, report = _partial_step(program, False, course, times, n, u)
+        return end + times.dt, jnp.where(found, state, u), report.tally.status
+
+    def residual(fraction: Array) -> Array:
+        return jnp.where(found, problem.evaluate(height, course, *back(fraction)[:2])[0], fraction)
+
+    ends = jnp.where(found, bracket.after, 0), jnp.where(found, bracket.before, 1)
+    t, state, status = back(bracketed_root(residual, *lax.stop_gradient(ends)))
+    return Crossing(found, _unless(found, t), _unless(found, state)), jnp.where(found, status, 0)
+
+
+def _unless(wanted: Array, rows: Array) -> Array:
+    """NaN in place of the rows that are not wanted."""
+    return jnp.where(jnp.expand_dims(wanted, range(wanted.ndim, rows.ndim)), rows, jnp.nan)

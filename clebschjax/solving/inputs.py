@@ -1,58 +1,76 @@
-"""Checking the arguments of a run, before anything is compiled or allocated."""
+"""Checking single arguments of a run, before anything is compiled or allocated.
+
+What is not an array of JAX stays in NumPy, whose operations start far sooner.
+"""
 
 from functools import lru_cache
-from numbers import Real
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
-from clebschjax._arrays import integer, real_array, require_finite, vector
+from clebschjax._arrays import integer, real_array, require_finite
+from clebschjax._unstable import Tracer
 from clebschjax._warnings import warn
-from clebschjax.geometry.system import LiePoissonSystem, StateFunction, require_state_function
+from clebschjax.geometry.coupled import CoupledSystem, System
+from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.methods.method import Method
-from clebschjax.solving.binding import Setup
+from clebschjax.tracing.arguments import XLayout, strongly
 
 MAX_STEPS = 2 * 10**9
 
 
-def checked_setup(system: Any, method: Any, save_fn: StateFunction | None) -> Setup:
-    if not isinstance(system, LiePoissonSystem):
+def require_system(system: Any) -> None:
+    if not isinstance(system, LiePoissonSystem | CoupledSystem):
         remedy = "Call the class." if isinstance(system, type) else "See cj.LiePoissonSystem."
-        raise TypeError(f"system must be a LiePoissonSystem, got {system!r}. {remedy}")
+        raise TypeError(
+            f"system must be a LiePoissonSystem or a CoupledSystem, got {system!r}. {remedy}"
+        )
+
+
+def require_method(method: Any) -> None:
     if not isinstance(method, Method):
         raise TypeError(
-            "method must be an instance such as cj.Auto(order=4), cj.Clebsch(), cj.Isospectral(), "
-            f"cj.Coadjoint() or cj.RK4(), got {method!r}."
+            "method must be an instance such as cj.Auto(order=4), cj.Conservative(), cj.Clebsch(), "
+            f"cj.Isospectral(), cj.Coadjoint() or cj.RK4(), got {method!r}."
         )
-    if save_fn is not None:
-        require_state_function(save_fn, "save_fn")
-    return Setup(system, method.resolve(system.algebra), save_fn)
 
 
-def concrete(array: Array | np.ndarray) -> np.ndarray | None:
+def concrete(array: Any) -> np.ndarray | None:
     """The value of an array, unless it is traced or lies in part with another process."""
     known = not isinstance(array, Tracer) and getattr(array, "is_fully_addressable", True)
     return np.asarray(array) if known else None
 
 
-def checked_state(value: Any, dim: int, name: str) -> Array:
+def floats(value: Any, name: str, dtype: Any = None) -> Any:
+    """A real array in a given type, or else in the floating type that JAX would give it."""
+    try:
+        plain = None if isinstance(value, Array) else np.asarray(value)
+    except (TypeError, ValueError):
+        plain = None
+    array = plain if plain is not None and plain.dtype.kind in "biuf" else real_array(value, name)
+    kind = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float
+    with np.errstate(over="ignore"):
+        return strongly(array, jax.dtypes.canonicalize_dtype(kind if dtype is None else dtype))
+
+
+def checked_state(value: Any, dim: int, name: str) -> Any:
     """One state, with shape (dim,)."""
-    state = real_array(value, name)
-    if state.ndim == 2 and state.shape[1] == dim:
+    state = floats(value, name)
+    if state.shape != (dim,):
+        remedy = " Use solve_ensemble for many." if state.shape[1:] == (dim,) else ""
         raise ValueError(
-            f"{name} must be one state of shape ({dim},), got shape {state.shape}. "
-            "Use solve_ensemble for many."
+            f"{name} must be one state of shape ({dim},), with an entry for each dimension of the "
+            f"algebra, got shape {state.shape}.{remedy}"
         )
-    return _usable(vector(state, dim, name), value, name)
+    return _usable(state, value, name)
 
 
-def checked_ensemble(value: Any, dim: int) -> Array:
+def checked_ensemble(value: Any, dim: int) -> Any:
     """Many states, with shape (members, dim)."""
-    states = real_array(value, "mu0s")
+    states = floats(value, "mu0s")
     if states.ndim != 2 or states.shape[1] != dim or not states.size:
         remedy = "Give one row for each member."
         if states.shape == (dim,):
@@ -63,17 +81,18 @@ def checked_ensemble(value: Any, dim: int) -> Array:
     return _usable(states, value, "mu0s")
 
 
-def _usable(states: Array, given: Any, name: str) -> Array:
+def _usable(states: Any, given: Any, name: str) -> Any:
     if states.dtype.itemsize < 4:
         raise TypeError(f"{name} must be float32 or float64, got {states.dtype}. Convert it.")
     if (value := concrete(states)) is not None:
         require_finite(value, name)
-    if (
-        jax.dtypes.canonicalize_dtype(float) == np.float32
-        and getattr(given, "dtype", None) != np.float32
-    ):
+    if widest_float() == np.float32 and getattr(given, "dtype", None) != np.float32:
         _warn_of_float32()
-    return states.astype(states.dtype) if jax.typeof(states).weak_type else states
+    return states
+
+
+def widest_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(float)
 
 
 @lru_cache(maxsize=1)
@@ -85,30 +104,89 @@ def _warn_of_float32() -> None:
     )
 
 
-def checked_times(t0: Any, dt: Any, dtype: np.dtype) -> tuple[Any, Any]:
-    """t0 and dt as scalars. Plain numbers stay in NumPy, whose operations start far sooner."""
-    times = []
-    for name, value in {"t0": t0, "dt": dt}.items():
-        with np.errstate(over="ignore"):
-            time = (
-                np.asarray(value, dtype)
-                if isinstance(value, Real)
-                else jnp.asarray(real_array(value, name), dtype)
-            )
-        if time.shape != ():
+def checked_x(
+    system: System, x0: Any, members: int | None
+) -> tuple[XLayout | None, Any, int | None]:
+    """The layout of x, its arrays, and 0 if those have an axis of members."""
+    if not isinstance(system, CoupledSystem):
+        if x0 is not None:
             raise ValueError(
-                f"{name} must be a scalar, got shape {time.shape}. To vary it, jax.vmap the call."
+                "x0 was given, but this system has no states beside mu. "
+                "Leave it out, or use cj.CoupledSystem or cj.with_attitude."
             )
-        if (known := concrete(time)) is not None and not np.isfinite(known):
-            raise ValueError(f"{name} must be finite in {dtype}, got {value}.")
-        times.append(time)
-    if concrete(times[1]) == 0:
-        raise ValueError(f"dt must not be zero in {dtype}, got {dt}. It may be negative.")
-    return times[0], times[1]
+        return None, None, None
+    own = members is not None and x0 is not None
+    x0 = system.default_x0 if x0 is None else x0
+    paths, tree = jax.tree.flatten_with_path(x0, is_leaf=_is_list_of_numbers)
+    leaves = [
+        _checked_leaf(leaf, f"x0{jax.tree_util.keystr(path)}", members if own else None)
+        for path, leaf in paths
+    ]
+    if not leaves or not all(leaf.size for leaf in leaves):
+        raise ValueError(
+            f"A coupled system needs x0, a pytree of arrays of which none is empty, got {x0!r}."
+        )
+    layout = XLayout(
+        tree, tuple(x.shape[own:] for x in leaves), tuple(map(jnp.iscomplexobj, leaves))
+    )
+    return layout, jax.tree.unflatten(tree, leaves), 0 if own else None
 
 
-def checked_steps(steps: Any, taken: int = 0) -> int:
-    count = static_integer(steps, "steps")
+def _is_list_of_numbers(value: Any) -> bool:
+    """Whether a value is an array written as a list. A tuple stays a pytree."""
+    plain = (
+        (type(item) in (int, float, complex) or _is_list_of_numbers(item) for item in value)
+        if isinstance(value, list)
+        else ()
+    )
+    return isinstance(value, list) and len(value) > 0 and all(plain)
+
+
+def _checked_leaf(value: Any, name: str, members: int | None) -> Any:
+    is_complex = not isinstance(value, str) and np.iscomplexobj(value)
+    leaf = (
+        (value if isinstance(value, Array) else np.asarray(value))
+        if is_complex
+        else floats(value, name)
+    )
+    if members is not None and leaf.shape[:1] != (members,):
+        raise ValueError(
+            f"{name} must have {members} rows, one for each member, got shape {leaf.shape}. "
+            "Repeat a state that they share, with np.tile or np.full."
+        )
+    if (known := concrete(leaf)) is not None:
+        require_finite(known, name)
+    return leaf
+
+
+def checked_number(value: Any, name: str, dtype: Any, *shapes: tuple[int, ...]) -> Any:
+    """A finite real scalar, or an array of one of the other shapes."""
+    number = floats(value, name, dtype)
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    if number.shape not in ((), *shapes):
+        others = "".join(f" or have shape {shape}" for shape in shapes)
+        raise ValueError(
+            f"{name} must be a scalar{others}, got shape {number.shape}. To vary it, jax.vmap the call."
+        )
+    if (known := concrete(number)) is not None and not np.isfinite(known).all():
+        raise ValueError(f"{name} must be finite in {number.dtype}, got {value}.")
+    return number
+
+
+def checked_times(value: Any, name: str, dtype: Any, members: int | None) -> Any:
+    """A list of times, or in an ensemble a row of them for each member."""
+    times = floats(value, name, dtype)
+    if not times.size or (times.ndim != 1 and (times.ndim != 2 or len(times) != members)):
+        rows = "" if members is None else f", or have a row for each of the {members} members"
+        raise ValueError(
+            f"{name} must be a non-empty list of times{rows}, got shape {times.shape}."
+        )
+    return times
+
+
+def checked_steps(steps: Any, taken: int = 0, name: str = "steps") -> int:
+    count = static_integer(steps, name)
     if taken + count > MAX_STEPS:
         raise ValueError(
             f"A run is limited to {MAX_STEPS} steps, got {taken + count}. "
@@ -123,3 +201,15 @@ def static_integer(value: Any, name: str) -> int:
             f"{name} must be a Python integer, got a traced value. Make it static under jit."
         )
     return integer(value, name, minimum=1)
+
+
+def checked_key(key: Any, members: int | None) -> Any:
+    """A key of JAX, new style or old. An ensemble may have one for each member."""
+    if getattr(key, "dtype", None) == np.uint32 and np.shape(key)[-1:] == (2,):
+        key = jax.random.wrap_key_data(jnp.asarray(key))
+    if not (isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
+        raise TypeError(f"key must be a key of JAX, such as jax.random.key(0), got {key!r}.")
+    if key.shape not in ((), (members,)):
+        each = "" if members is None else f", or one for each of the {members} members"
+        raise ValueError(f"key must be one key{each}, got an array of shape {key.shape}.")
+    return key

@@ -10,8 +10,11 @@ import jax
 from clebschjax._arrays import ceil_div
 
 
-def require_memory(row_bytes: int, rows: int, steps: int | None, devices: list[Any]) -> None:
+def require_memory(row_bytes: int, rows: int, steps: int | None, mesh: Any) -> None:
     """Raise a ValueError if the output would not fit. `steps` is None if `ts` was given."""
+    devices = (
+        list(mesh.devices.flat) if isinstance(mesh, jax.sharding.Mesh) else jax.local_devices()[:1]
+    )
     # Assembling the output from its blocks takes a second copy of it.
     available = _memory(tuple(devices)) // 2
     if row_bytes * rows <= available:

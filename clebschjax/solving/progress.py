@@ -6,6 +6,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from clebschjax.stepping.operations import PROGRESS_UNITS
+
 _lock = threading.Lock()
 _open: dict["Bar", tqdm] = {}
 
@@ -16,19 +18,24 @@ class Bar:
 
     members: int
 
-    def advance(self, lanes: int, steps: Any, total: Any) -> None:
-        """Some lanes have taken some more of their `total` steps."""
+    def __call__(self, units: Any) -> None:
+        """Some members have come so much further, in all."""
         with _lock:
             if self not in _open:
-                _open[self] = steps_bar(self.members * int(total))
+                _open[self] = share_bar(self.members * PROGRESS_UNITS)
             bar = _open[self]
-            bar.update(min(lanes * int(steps), bar.total - bar.n))
+            bar.update(min(int(units), bar.total - bar.n))
 
     def close(self, _: Any) -> None:
         """End the bar. The argument makes the call wait for the run."""
         with _lock:
             if self in _open:
                 _open.pop(self).close()
+
+
+def share_bar(total: float, initial: float = 0) -> tqdm:
+    """A bar that shows how much of a run is done, and the time that is left."""
+    return tqdm(total=total, initial=initial, bar_format="{l_bar}{bar}| {elapsed}<{remaining}")
 
 
 def steps_bar(total: int, initial: int = 0) -> tqdm:

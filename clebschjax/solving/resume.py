@@ -7,21 +7,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
-from clebschjax.geometry.system import LiePoissonSystem, StateFunction
-from clebschjax.solving import inputs, sampling
-from clebschjax.solving.devices import chosen_mesh
-from clebschjax.solving.driver import Request, map_members, only_member, simulate
+from clebschjax._settings import own_settings
+from clebschjax._unstable import Tracer
+from clebschjax.geometry.coupled import CoupledSystem, System
+from clebschjax.geometry.system import StateFunction
+from clebschjax.solving import inputs
+from clebschjax.solving.assembly import finished, simulate
+from clebschjax.solving.continuity import require_same_run
+from clebschjax.solving.joining import joined
+from clebschjax.solving.request import Options, Past, member_seeds, prepare
 from clebschjax.solving.solution import Solution
-from clebschjax.solving.solve import finished, projected
+from clebschjax.solving.solve import stopping
 from clebschjax.solving.storage import load
+from clebschjax.solving.timing import Timing
 
 
 def resume(
-    system: LiePoissonSystem,
+    system: System,
     solution: Solution | str | os.PathLike[str],
-    steps: int,
+    steps: int | None = None,
     *,
     args: Any = None,
     args_axis: Any = None,
@@ -30,18 +38,31 @@ def resume(
     save_fn: StateFunction | None = None,
     progress: bool = False,
     mesh: Mesh | None = None,
+    t1: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    stop: StateFunction | None = None,
+    jumps: Any = None,
+    x0: Any = None,
+    key: Array | None = None,
+    backend: str = "auto",
 ) -> Solution:
-    """Take more steps, and return the whole run as it would be had it never stopped.
+    """Go on with a run, and return the whole of it as it would be had it never stopped.
 
-    The step, the method and `save_every` come from the solution. The system, `args` and `save_fn`
-    must be those of the first call, which is checked by repeating its last few steps. To go on
-    with others, start a new run from `solution.mu[-1]`. Members that failed stay as they are.
+    The step or the tolerances, the method, `save_every` and the noise come from the solution. The
+    system, `args`, `save_fn` and `stop` must be those of the first call, which is checked at the
+    run's end. To go on with others, start a new run from `solution.mu[-1]`. Members that failed or
+    met their event stay as they are. The other arguments are those of `solve_ensemble`.
 
     Args:
         system: The system that was solved.
         solution: The result of a run, or the file that `save` wrote it to.
         steps: How many more steps to take.
+        t1: In place of `steps`, the new end of a run with error control.
         ts: Further times to save at, if and only if the first call was given `ts`.
+        x0: The x0 of the first call, if it had containers that a file turns into tuples.
+        key: It is not needed, and is checked against the run's if it is given.
 
     Example:
         >>> body = cj.systems.RigidBody()
@@ -50,40 +71,53 @@ def resume(
         >>> np.array_equal(cj.resume(body, part, steps=100).mu, whole.mu)
         True
     """
+    inputs.require_system(system)
     past = solution if isinstance(solution, Solution) else load(solution)
-    setup = replace(inputs.checked_setup(system, past.method, save_fn), lifted=past.q is not None)
-    _require_continuable(past, system.algebra.dim * (1 + setup.lifted), ts, save_fn)
-    single = np.ndim(past.status) == 0
-    past = map_members(lambda x: x[None], past) if single else past
-    mark, done = past._bookmark, int(past._bookmark.steps)
+    _require_continuable(system, past, {"ts": ts, "save_fn": save_fn, "stop": stop, "t1": t1})
+    mark, members = past._bookmark, len(past.status) if np.ndim(past.status) else None
+    if key is not None and not np.array_equal(
+        member_seeds(inputs.checked_key(key, members), members), mark.seed
+    ):
+        raise ValueError("key is not the one that the run was made with. Leave it out.")
+    asked = Timing(steps=steps, t1=t1, rtol=rtol, atol=atol, max_steps=max_steps, jumps=jumps)
+    timing = _onward_timing(past, asked, ts, members)
 
-    t0, dt = jnp.asarray(mark.t0), jnp.asarray(mark.dt)
-    if ts is not None:
-        ts = jnp.append(t0 + done * dt, sampling.checked_ts(ts, dt.dtype))
-    last = done + inputs.checked_steps(steps, done)
-    every = 1 if mark.save_every == 0 else mark.save_every
-    request = Request(setup, t0, dt, last, args, every, ts, progress, args_axis)
-    request = replace(request, first=int(mark.anchor_step), begin=done)
-    if not single:
-        request = replace(request, mesh=chosen_mesh(mesh))
-    anchor = jnp.where(past.success[:, None, None], mark.anchor, jnp.nan)
-    onward = simulate(request, anchor[:, 0], anchor[:, 1])
+    with own_settings():
+        going = np.asarray(past.success) & ~np.asarray(past.event.occurred if past.event else False)
+        anchor = np.where(going[..., None, None], mark.anchor, np.nan)
+        size = anchor.shape[-1] - _size_of_x(past)
+        mu, x = anchor[..., 0, :size], _x_at_anchor(system, past, x0, anchor[..., 0, size:])
+    # On equal steps the jumps of signals were not looked for, or there are none.
+    brought = Past(
+        anchor[..., 1, :],
+        mark.seed,
+        mark.control and mark.control["reach"],
+        mark.velocity is not None,
+    )
+    options = Options(
+        args, args_axis, past.method, x, None, save_fn, stopping(stop), backend, progress, mesh
+    )
+    request = prepare(system, mu, timing, replace(options, lifted=past.q is not None, past=brought))
+    onward = simulate(request, timing.save_every)
+    with own_settings():
+        require_same_run(past, onward, request, going)
+        return finished(joined(past, onward, going), throw)
 
-    _require_same_run(past, onward, request)
-    whole = _joined(past, projected(system, onward) if setup.lifted else onward)
-    return finished(only_member(whole) if single else whole, throw)
 
-
-def _require_continuable(past: Solution, dim: int, ts: Any, save_fn: Any) -> None:
+def _require_continuable(system: System, past: Solution, given: dict[str, Any]) -> None:
     mark = past._bookmark
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(past)) or np.ndim(mark.steps):
+    if any(isinstance(x, Tracer) for x in jax.tree.leaves(past)) or np.ndim(mark.steps):
         raise TypeError(
             "resume takes the result of solve, solve_ensemble or solve_canonical, got one from "
             "inside jit or grad, or from vmap. Start a new run from its last state."
         )
-    if mark.final.shape[-1] != dim:
+    entries, dim = (
+        mark.final.shape[-1] - _size_of_x(past),
+        system.algebra.dim * (1 + (past.q is not None)),
+    )
+    if entries != dim:
         raise ValueError(
-            f"The solution's states have {mark.final.shape[-1]} entries, and the system's {dim}. "
+            f"The solution's states have {entries} entries, and the system's {dim}. "
             "Pass the system that was solved."
         )
     if jax.dtypes.canonicalize_dtype(mark.final.dtype) != mark.final.dtype:
@@ -91,55 +125,68 @@ def _require_continuable(past: Solution, dim: int, ts: Any, save_fn: Any) -> Non
             "The solution is in float64, but JAX's 64-bit mode is off. "
             "Turn it on with jax.config.update('jax_enable_x64', True)."
         )
-    for name, was, now in ("ts", mark.save_every == 0, ts), ("save_fn", past.mu is None, save_fn):
-        if was != (now is not None):
+    given = given | {
+        "x0": system if isinstance(system, CoupledSystem) else None,
+        "noise": system.noise,
+    }
+    had = {"ts": mark.save_every == 0, "save_fn": past.mu is None, "stop": past.event is not None}
+    had |= {
+        "t1": mark.control is not None,
+        "x0": mark.x is not None,
+        "noise": mark.seed is not None,
+    }
+    for name, was in had.items():
+        if was != (given[name] is not None):
             raise ValueError(
                 f"The run was made {'with' if was else 'without'} {name}, so resume it likewise."
             )
 
 
-def _require_same_run(past: Solution, onward: Solution, request: Request) -> None:
-    """The repeated steps must lead back to where the run stopped."""
-    expected, found, save_fn = past._bookmark.final, onward.mu, request.setup.save_fn
-    if save_fn is not None:
-        mapped = jax.vmap(save_fn, (None, 0, request.args_axis))
-        expected, found = mapped(onward.ts[0], expected, request.args), onward.values
-    for old, new in zip(
-        *jax.device_get(list(map(jax.tree.leaves, (expected, found)))), strict=True
-    ):
-        old, new = (x[np.asarray(past.success)].astype(new.dtype) for x in (old, new[:, 0]))
-        # Another machine or version may round differently.
-        tolerance = np.sqrt(np.finfo(new.dtype).eps) * np.abs(old).max(initial=0)
-        if not np.allclose(new, old, rtol=0, atol=tolerance, equal_nan=True):
-            raise ValueError(
-                "Repeating the run's last steps does not lead to its last state, so the system or "
-                "args differ from those it was made with. Pass the same ones, or start a new run "
-                "from solution.mu[-1] with t0=solution.ts[-1]."
-            )
-
-
-def _joined(past: Solution, onward: Solution) -> Solution:
-    """The first row of `onward` repeats the end of `past`, which an unbroken run may not save."""
-    mark = past._bookmark
-    keeps_end = mark.save_every == 0 or (mark.save_every and mark.steps % mark.save_every == 0)
-    end = None if keeps_end else -1
-
-    def rows(name: str) -> Any:
-        (new, tree), old = jax.tree.flatten(getattr(onward, name)), getattr(past, name)
-        pairs = zip(jax.tree.leaves(old), new, strict=True)
-        return jax.tree.unflatten(
-            tree, [jnp.concatenate([a[:, :end], b[:, 1:]], axis=1) for a, b in pairs]
+def _onward_timing(past: Solution, asked: Timing, ts: Any, members: int | None) -> Timing:
+    """The times from the anchor on. The first that is saved is the end of the past."""
+    mark, control = past._bookmark, past._bookmark.control
+    dtype = jax.dtypes.canonicalize_dtype(np.asarray(mark.dt).dtype)
+    if control is None:
+        done, t0, dt = int(mark.steps), np.asarray(mark.t0), np.asarray(mark.dt)
+        timing, end = (
+            replace(asked, t0=t0, dt=dt, first=int(mark.anchor_step), begin=done),
+            t0 + done * dt,
         )
+    else:
+        kept = {
+            name: control[name]
+            for name in ("rtol", "atol", "max_steps")
+            if getattr(asked, name) is None
+        }
+        timing, end = replace(asked, t0=control["t1"], **kept), np.asarray(control["t1"])
+        if ((inputs.floats(asked.t1, "t1") - end) * np.asarray(mark.dt) < 0).any():
+            raise ValueError(f"t1 must lie beyond the end of the run, {end}, got {asked.t1}.")
+    if ts is not None:
+        more = np.asarray(inputs.checked_times(ts, "ts", dtype, members))
+        shape = np.broadcast_shapes(np.shape(end), more.shape[:-1])
+        parts = (
+            np.broadcast_to(end, shape)[..., None],
+            np.broadcast_to(more, (*shape, more.shape[-1])),
+        )
+        ts = np.concatenate(parts, axis=-1)
+    return replace(timing, ts=ts, save_every=1 if ts is not None else mark.save_every, dtype=dtype)
 
-    stats = dict(onward.stats)
-    for column, name in enumerate(("sweeps", "newton_iterations")):
-        stats[name] += mark.anchor_counts[:, column]
-    counts = mark.anchor_counts + onward._bookmark.anchor_counts
-    return replace(
-        onward,
-        ts=jnp.concatenate([past.ts[:end], onward.ts[1:]]),
-        status=jnp.where(past.success, onward.status, past.status),
-        stats={name: jnp.where(past.success, stats[name], past.stats[name]) for name in stats},
-        _bookmark=replace(onward._bookmark, anchor_counts=counts),
-        **{name: rows(name) for name in ("mu", "values", "q", "p")},
-    )
+
+def _size_of_x(past: Solution) -> int:
+    leaves, members = jax.tree.leaves(past._bookmark.x), np.size(past.status)
+    return sum(np.size(x) * (1 + np.iscomplexobj(x)) for x in leaves) // members
+
+
+def _x_at_anchor(system: System, past: Solution, x0: Any, vectors: np.ndarray) -> Any:
+    """x in the containers that the system expects. A member that is not going gets zeros."""
+    if not isinstance(system, CoupledSystem):
+        return None
+    members = len(past.status) if np.ndim(past.status) else None
+    if x0 is None and system.default_x0 is None:
+        x0 = jax.tree.map(np.zeros_like, past._bookmark.x)
+    layout = inputs.checked_x(system, x0, members)[0]
+    if layout is None or sum(layout.groups) != vectors.shape[-1]:
+        raise ValueError(
+            "The system's x has another size than the solution's. Pass the system that was solved."
+        )
+    return layout.rebuilt(jnp.asarray(np.nan_to_num(vectors)))

@@ -1,13 +1,10 @@
-"""Which steps a run saves: every so many, or those just before some given times."""
+"""Where a run saves: every so many steps, or at given times."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-
-from clebschjax._arrays import real_array
-from clebschjax.solving.inputs import concrete
 
 
 def count_saves(begin: int, last: int, every: int | None) -> int:
@@ -21,45 +18,44 @@ def saved_steps(begin: int, last: int, every: int | None) -> np.ndarray:
     return np.concatenate([[begin], between, [last]]).astype(np.int32)
 
 
-class OffGrid(NamedTuple):
-    """Times in any order, each as a step of the grid and the fraction of a step that follows.
+def is_within(ts: Any, start: Any, end: Any) -> Any:
+    """Which times lie in a run, give or take the rounding of a sum of as many terms as they are.
 
-    Attributes:
-        steps: The steps to save, sorted.
-        rows: For each time, the row that saves its step.
-        starts: The time of that step.
-        remainders: How far the time lies beyond it. NaN if it is outside the run.
+    It takes the arrays of NumPy or of JAX, with the times along the last axis.
     """
-
-    steps: Array
-    rows: Array
-    starts: Array
-    remainders: Array
-
-
-def checked_ts(value: Any, dtype: np.dtype) -> Array:
-    ts = jnp.asarray(real_array(value, "ts"), dtype)
-    if ts.ndim != 1 or not ts.size:
-        raise ValueError(f"ts must be a non-empty list of times, got shape {ts.shape}.")
-    return ts
+    xp = np if isinstance(ts, np.ndarray) else jnp
+    slack = (8 + ts.shape[-1]) * xp.finfo(ts.dtype).eps * abs(end - start) + 8 * xp.finfo(
+        ts.dtype
+    ).eps * abs(start)
+    return (ts >= xp.minimum(start, end) - slack) & (ts <= xp.maximum(start, end) + slack)
 
 
-def off_grid(ts: Array, t0: Array, dt: Array, begin: int, last: int) -> OffGrid:
-    """Place `ts` on the steps from `begin` to `last`."""
-    position = lax.stop_gradient((ts - t0) / dt)
-    slack = lax.stop_gradient(
-        8 * jnp.finfo(ts.dtype).eps * (jnp.abs(ts) + jnp.abs(t0)) / jnp.abs(dt)
+def time_rounding(t0: Any, dt: Any, last: Any) -> Any:
+    """The most by which a time of the grid may be off, once it is rounded."""
+    return np.finfo(dt.dtype).eps / 2 * (abs(t0) + last * abs(dt))
+
+
+def steps_before(ts: Array, t0: Array, dt: Array, begin: Array, last: Array) -> tuple[Array, Array]:
+    """The distinct steps that come just before some times, in order, and each time's among them."""
+    ts, t0, dt = lax.stop_gradient((ts, t0, dt))
+    slack = 8 * jnp.finfo(ts.dtype).eps * (jnp.abs(ts) + jnp.abs(t0)) / jnp.abs(dt)
+    steps = jnp.clip(
+        jnp.floor((ts - t0) / dt + jnp.minimum(slack, 0.25)).astype(jnp.int32), begin, last
     )
-    inside = (position >= begin - slack) & (position <= last + slack) & jnp.isfinite(position)
-    if (known := concrete(inside)) is not None and not known.all():
-        ts, t0, dt = lax.stop_gradient((ts, t0, dt))
-        raise ValueError(
-            f"ts must lie within the run, from {t0 + begin * dt:g} to {t0 + last * dt:g}, got "
-            f"{ts[known.argmin()]:g}. Take more steps, or leave that time out."
-        )
-    steps = jnp.clip(jnp.floor(position + slack).astype(jnp.int32), begin, last)
     order = jnp.argsort(steps)
-    starts = t0 + steps * dt
-    return OffGrid(
-        steps[order], jnp.argsort(order), starts, jnp.where(inside, ts - starts, jnp.nan)
-    )
+    ranks = jnp.cumsum(jnp.diff(steps[order], prepend=-1) > 0) - 1
+    return jnp.full_like(steps, -1).at[ranks].set(steps[order]), jnp.zeros_like(ranks).at[
+        order
+    ].set(ranks)
+
+
+def nodes_through(ts: Array | None, t0: Array, t1: Array) -> tuple[Array, Array | None]:
+    """The nodes of a run with error control, counted from t0, and each time's among them."""
+    ends = jnp.stack([jnp.zeros_like(t0), t1 - t0])
+    if ts is None:
+        return ends, None
+    ahead = jnp.where(jnp.isfinite(ts), ts - t0, ends[1])
+    ahead += lax.stop_gradient(jnp.clip(ahead, ends.min(), ends.max()) - ahead)
+    order = jnp.argsort(jnp.abs(ahead))
+    places = jnp.zeros_like(order).at[order].set(1 + jnp.arange(len(ts)))
+    return jnp.concatenate([ends[:1], ahead[order], ends[1:]]), places

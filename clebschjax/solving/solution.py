@@ -1,41 +1,65 @@
 """What a run returns, and the error that carries it when a member fails."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from clebschjax.methods.method import Method
-from clebschjax.solving.status import Status
+from clebschjax.stepping.status import Status
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Bookmark:
-    """Where a run stopped. `resume` repeats the steps since the anchor, and then goes on.
+    """Where a run stopped. What a run has no use for is None.
+
+    On equal steps `resume` repeats those since the anchor, and then goes on. Otherwise the anchor
+    is the end, and the velocity there tells whether the system is the same.
 
     Attributes:
         t0: The time of step 0.
-        dt: The step.
+        dt: The step, or with error control the length of the last call.
         steps: The last step.
         anchor_step: The step at which the run last started afresh from its state.
         anchor: The state there, and the rounding error that it was owed: (..., 2, n).
         anchor_counts: The sweeps and the Newton iterations up to there: (..., 2).
         final: The state at the last step.
         save_every: As given to `solve`, or 0 if `ts` was given.
+        velocity: du/dt at the end.
+        x: The final x as a pytree.
+        seed: That of the noise.
+        control: With error control: "t1", the "time" that was reached, the "reach" of the next step,
+            "rtol", "atol" and "max_steps".
     """
 
-    t0: Array
-    dt: Array
+    t0: Any
+    dt: Any
     steps: Any
     anchor_step: Any
     anchor: Array
     anchor_counts: Array
     final: Array
     save_every: int | None = field(metadata={"static": True})
+    velocity: Any = None
+    x: Any = None
+    seed: Any = None
+    control: Any = None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Event:
+    """Whether a run met a zero of its `stop` function, and its time and state, or else NaN."""
+
+    occurred: Array
+    t: Array
+    mu: Array
+    x: Any
 
 
 @jax.tree_util.register_dataclass
@@ -43,17 +67,21 @@ class Bookmark:
 class Solution:
     """The result of a run. It is a pytree, and can pass through `jax.jit` and `jax.vmap`.
 
-    The shapes are for one run. An ensemble has a leading axis of members on all but `ts`.
+    The shapes are for one run. An ensemble has a leading axis of members on all, but for times that
+    the members share.
 
     Attributes:
         ts: The saved times, (saves,).
-        mu: The saved states, (saves, n), which are NaN after a failure. None with `save_fn`.
+        mu: The saved states, (saves, n), NaN after a failure or an event. None with `save_fn`.
         status: How the run ended, as the integer value of a `Status`.
-        stats: "steps" completed, and the "sweeps" and "newton_iterations" that they took.
+        stats: "steps" completed, and the "sweeps" and "newton_iterations" that they took. With
+            error control, also the steps that were "rejected".
         method: The method that ran, which is never `Auto`.
         values: What `save_fn` returned, with an axis of saves on each leaf. Otherwise None.
         q: The saved q, (saves, n), from `solve_canonical`. Otherwise None.
         p: The saved p, likewise.
+        x: The saved x of a coupled system, with an axis of saves on each leaf. None with `save_fn`.
+        event: With `stop`, its `.occurred`, `.t`, `.mu` and `.x`. Otherwise None.
     """
 
     ts: Array
@@ -65,17 +93,23 @@ class Solution:
     q: Any
     p: Any
     _bookmark: Bookmark
+    x: Any = None
+    event: Any = None
 
     @property
     def success(self) -> Array:
-        """Whether every step was taken."""
+        """Whether the run reached its end, or its event."""
         return self.status == Status.SUCCESS.value
 
     def __repr__(self) -> str:
-        saved = {"ts": self.ts, "mu": self.mu, "values": self.values, "q": self.q, "p": self.p}
+        saved = {name: getattr(self, name) for name in ("ts", *SAVED)}
         shapes = {name: jax.tree.map(jnp.shape, x) for name, x in saved.items() if x is not None}
         parts = ", ".join(f"{name}: {shape}" for name, shape in shapes.items())
         return f"<Solution by {self.method}, {parts}>"
+
+
+SAVED = "mu", "x", "values", "q", "p"
+"""The attributes of a solution that have an axis of saves."""
 
 
 class SolverError(RuntimeError):
@@ -93,32 +127,45 @@ class SolverError(RuntimeError):
         return type(self), (str(self), self.solution)
 
 
+_KINKS = (
+    "A force that jumps with the state, such as jnp.sign(mu) or the gradient of a ReLU network, can "
+    "leave a step without a solution: smooth it, as in jnp.tanh(mu / width) or softplus"
+)
 _EXPLANATIONS = {
     Status.NOT_CONVERGED: "the stage equations did not converge. Take a smaller dt, and check "
-    "that the Hamiltonian is smooth there and that the solution does not blow up",
+    f"that the solution does not blow up. {_KINKS}",
     Status.NOT_FINITE: "a value was not finite. Check that args are finite, that the state stays "
     "where the Hamiltonian is defined and that it does not blow up, or take a smaller dt",
     Status.NO_LIFT: "no (q, p) reaches the state. Use cj.Coadjoint, which needs no lift",
+    Status.MAX_STEPS: "error control has used up max_steps. Raise max_steps or rtol. A stiff system "
+    f"does better with dt and steps. {_KINKS}",
+    Status.STEP_TOO_SMALL: "the step is too short for the precision of the time. Check that the "
+    "solution does not blow up, pass the times of any jumps as jumps=, and count the time from "
+    f"near the run. {_KINKS}",
 }
 
 
-def raise_if_failed(result: Any, steps: Array, t0: Array, dt: Array) -> None:
-    """Raise a SolverError if `result.status` tells of a failure after so many `steps`.
+def raise_if_failed(result: Any, steps: Any, times: Callable[[], Any]) -> None:
+    """Raise a SolverError if `result.status` tells of a failure after some steps, at some time.
 
     Under `jit` or `vmap` that cannot be known, and nothing is raised.
     """
+    status = result.status
     try:
-        if not result.status.any():
+        # On another process's devices only JAX can look.
+        local = getattr(status, "is_fully_addressable", True)
+        if not (np.asarray(status) if local else status).any():
             return
-    except jax.errors.ConcretizationTypeError:
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
         return
-    failed = result.status != Status.SUCCESS.value
+    failed = status != Status.SUCCESS.value
     member = jnp.argmax(failed)
-    status, step = (int(x.ravel()[member]) for x in (result.status, steps))
-    time = float(jax.lax.stop_gradient(t0 + step * dt))
+    code, step, time = (
+        jax.lax.stop_gradient(x).ravel()[member].item() for x in (status, steps, times())
+    )
     who = f"Member {member} ({failed.sum()} of {failed.size} failed)" if failed.ndim else "The run"
     raise SolverError(
-        f"{who} stopped at t = {time:.6g}, after {step} steps: {_EXPLANATIONS[Status(status)]}. "
+        f"{who} stopped at t = {time:.6g}, after {step} steps: {_EXPLANATIONS[Status(code)]}. "
         "What was computed is in this error's .solution. Pass throw=False to get it returned.",
         result,
     )

@@ -1,61 +1,84 @@
 """The functions that users call to run a system."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from clebschjax.geometry.canonization import canonize
+from clebschjax._settings import own_settings
+from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.system import LiePoissonSystem, StateFunction
-from clebschjax.methods.auto import Auto
 from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.method import Method
 from clebschjax.solving import inputs
-from clebschjax.solving.devices import chosen_mesh
-from clebschjax.solving.driver import Request, only_member, simulate
-from clebschjax.solving.solution import Solution, raise_if_failed
+from clebschjax.solving.assembly import finished, simulate
+from clebschjax.solving.request import Options, Watch, prepare
+from clebschjax.solving.solution import Solution
+from clebschjax.solving.timing import Timing
 
-DEFAULT_METHOD = Auto(order=4)
 _PAPERS_METHOD = Clebsch(order=4)
 
 
 def solve(
-    system: LiePoissonSystem,
+    system: System,
     mu0: Any,
-    dt: ArrayLike,
-    steps: int,
+    dt: ArrayLike | None = None,
+    steps: int | None = None,
     *,
     t0: ArrayLike = 0.0,
     args: Any = None,
-    method: Method = DEFAULT_METHOD,
+    method: Method | None = None,
     save_every: int | None = 1,
     throw: bool = True,
     ts: Any = None,
     save_fn: StateFunction | None = None,
     progress: bool = False,
+    t1: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    stop: StateFunction | None = None,
+    jumps: Any = None,
+    x0: Any = None,
+    key: Array | None = None,
+    backend: str = "auto",
 ) -> Solution:
-    """Integrate dμ_i/dt = sign · c_ij^k μ_k ∂h/∂μ_j + f_i from one state, with a fixed step.
+    """Integrate dμ_i/dt = sign · c_ij^k μ_k ∂h/∂μ_j + f_i from one state.
 
-    The call can be transformed by `jit`, `vmap` and derivatives of any mode and order. New values
-    of `mu0`, `dt`, `t0`, `ts` and the numbers in `args` compile nothing.
+    Give `dt` and `steps` for a fixed step, or `t1` and `rtol` for error control. The call can be
+    transformed by `jit`, `vmap` and derivatives of any mode and order. New values of the state, the
+    times, the tolerances and the numbers in `args` compile nothing.
 
     Args:
-        system: The algebra, Hamiltonian, sign and forcing.
+        system: A `LiePoissonSystem` or a `CoupledSystem`.
         mu0: The initial state, (n,). Its dtype, float32 or float64, is that of the run.
         dt: The step. It may be negative.
         steps: The number of steps.
         t0: The initial time.
-        args: Any pytree, which the Hamiltonian, the forcing and `save_fn` receive.
-        method: `Auto`, `Clebsch`, `Isospectral`, `Coadjoint` or `RK4`.
+        args: Any pytree, which the system's functions, `save_fn` and `stop` receive.
+        method: `Auto`, `Conservative`, `Clebsch`, `Isospectral`, `Coadjoint` or `RK4`. By default
+            `Auto(order=4)`, or with error control order 10 of `Conservative` where that keeps all
+            Casimirs, and of `Auto` elsewhere.
         save_every: Keep the start, every so many steps, and the last step. None keeps only the
             start and the last step.
         throw: Whether a failure raises. Under `jit` or `vmap` it cannot: read `.success`.
-        ts: Times within the run to save at, in place of `save_every`. Each is reached by a partial
-            step from the grid, so Casimirs stay exact and the run itself is unchanged.
+        ts: Times within the run to save at, in place of `save_every`. Each is reached by a step of
+            the method, so Casimirs stay exact. With error control and no `ts`, the start and the
+            end are saved.
         save_fn: A function (t, mu, args) of whose pytree result `.values` is kept in place of μ.
         progress: Whether to show a progress bar.
+        t1: The final time of a run with error control. It may be before `t0`.
+        rtol: Its relative tolerance. The default is 1e-8, or 1e-5 in float32.
+        atol: An absolute tolerance to add, for all of the state or for each entry of μ.
+        max_steps: The most steps that error control may try. The default is a million.
+        stop: A function (t, mu, args) at whose first zero the run ends. See `.event`.
+        jumps: Times at which the system's functions jump, where steps are split. Those of
+            `cj.piecewise_constant` are known without this.
+        x0: The initial x of a coupled system, whose functions all take (t, mu, x, args).
+        key: The `jax.random.key` of a system with noise.
+        backend: "kernel" for one compiled loop, "xla" for plain `jit` and `vmap`, or "auto".
 
     Raises:
         ValueError, TypeError: If an argument is wrong. Nothing has been compiled by then.
@@ -69,28 +92,37 @@ def solve(
         >>> sol.mu.shape, round(float(sol.mu[-1] @ sol.mu[-1]), 13)
         ((1001, 3), 1.0)
     """
-    setup = inputs.checked_setup(system, method, save_fn)
+    inputs.require_system(system)
     state = inputs.checked_state(mu0, system.algebra.dim, "mu0")
-    times = inputs.checked_times(t0, dt, state.dtype)
-    request = Request(setup, *times, inputs.checked_steps(steps), args, save_every, ts, progress)
-    return finished(only_member(simulate(request, state[None])), throw)
+    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, ts, save_every, jumps)
+    options = Options(args, None, method, x0, key, save_fn, stopping(stop), backend, progress)
+    return finished(simulate(prepare(system, state, timing, options), save_every), throw)
 
 
 def solve_ensemble(
-    system: LiePoissonSystem,
+    system: System,
     mu0s: Any,
-    dt: ArrayLike,
-    steps: int,
+    dt: ArrayLike | None = None,
+    steps: int | None = None,
     *,
     t0: ArrayLike = 0.0,
     args: Any = None,
     args_axis: Any = None,
-    method: Method = DEFAULT_METHOD,
+    method: Method | None = None,
     save_every: int | None = 1,
     throw: bool = True,
     ts: Any = None,
     save_fn: StateFunction | None = None,
     progress: bool = False,
+    t1: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    stop: StateFunction | None = None,
+    jumps: Any = None,
+    x0: Any = None,
+    key: Array | None = None,
+    backend: str = "auto",
     mesh: Mesh | None = None,
 ) -> Solution:
     """Integrate from many states at once, with vector instructions, on all cores or devices.
@@ -103,6 +135,8 @@ def solve_ensemble(
             a pytree of those decides for each part.
         mesh: The devices to spread the members over, which may belong to several processes.
             The default is all local devices.
+        t1, ts, jumps, key: Each may have a leading axis of members. NaN pads a short row of times.
+        x0: Each leaf has a leading axis of members.
 
     Example:
         >>> vortex = cj.systems.Kida()
@@ -110,12 +144,13 @@ def solve_ensemble(
         >>> sols.ts.shape, sols.mu.shape, bool(sols.success.all())
         ((2,), (64, 2, 3), True)
     """
-    setup = inputs.checked_setup(system, method, save_fn)
+    inputs.require_system(system)
     states = inputs.checked_ensemble(mu0s, system.algebra.dim)
-    times = inputs.checked_times(t0, dt, states.dtype)
-    request = Request(setup, *times, inputs.checked_steps(steps), args, save_every, ts, progress)
-    request = replace(request, args_axis=args_axis, mesh=chosen_mesh(mesh))
-    return finished(simulate(request, states), throw)
+    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, ts, save_every, jumps)
+    options = Options(
+        args, args_axis, method, x0, key, save_fn, stopping(stop), backend, progress, mesh
+    )
+    return finished(simulate(prepare(system, states, timing, options), save_every), throw)
 
 
 def solve_canonical(
@@ -132,6 +167,8 @@ def solve_canonical(
     throw: bool = True,
     ts: Any = None,
     progress: bool = False,
+    jumps: Any = None,
+    backend: str = "auto",
 ) -> Solution:
     """Integrate the canonized system from a given (q, p), and save `.q`, `.p` and μ = M(q, p).
 
@@ -153,30 +190,21 @@ def solve_canonical(
         >>> bool(jnp.abs(invariants - invariants[0]).max() < 1e-13)
         True
     """
-    setup = replace(inputs.checked_setup(system, method, None), lifted=True)
+    inputs.require_system(system)
     if not isinstance(method, Clebsch):
         raise TypeError(f"solve_canonical takes a cj.Clebsch method, got {method!r}. Use solve.")
-    if system.forcing is not None:
+    if isinstance(system, CoupledSystem) or system.forcing is not None or system.noise is not None:
         raise ValueError(
-            "A forced system has no canonization, and this one has forcing. Use solve."
+            "A system with forcing, noise or states beside mu has no canonization. Use solve."
         )
     dim = system.algebra.dim
-    state = jnp.concatenate(
-        [inputs.checked_state(q0, dim, "q0"), inputs.checked_state(p0, dim, "p0")]
-    )
-    times = inputs.checked_times(t0, dt, state.dtype)
-    request = Request(setup, *times, inputs.checked_steps(steps), args, save_every, ts, progress)
-    return finished(projected(system, only_member(simulate(request, state[None]))), throw)
+    halves = inputs.checked_state(q0, dim, "q0"), inputs.checked_state(p0, dim, "p0")
+    with own_settings():
+        state = jnp.concatenate(halves)
+    timing = Timing(t0, dt, steps, ts=ts, save_every=save_every, jumps=jumps)
+    options = Options(args, method=method, backend=backend, progress=progress, lifted=True)
+    return finished(simulate(prepare(system, state, timing, options), save_every), throw)
 
 
-def projected(system: LiePoissonSystem, solution: Solution) -> Solution:
-    """A solution whose saved states are (q, p), with those split and μ computed from them."""
-    q, p = jnp.split(solution.mu, 2, axis=-1)
-    return replace(solution, mu=canonize(system).momentum_map(q, p), q=q, p=p)
-
-
-def finished(solution: Solution, throw: bool) -> Solution:
-    if throw:
-        bookmark = solution._bookmark
-        raise_if_failed(solution, solution.stats["steps"], bookmark.t0, bookmark.dt)
-    return solution
+def stopping(stop: StateFunction | None) -> Watch | None:
+    return None if stop is None else Watch("stop", stop)

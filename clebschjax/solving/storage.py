@@ -1,27 +1,33 @@
 """Solutions on disk: a versioned .npz with no pickle. docs/long-runs.md gives the format."""
 
+import itertools
 import json
 import os
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import jax
 import numpy as np
 
+from clebschjax._unstable import Tracer
 from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.coadjoint import Coadjoint
+from clebschjax.methods.conservative import Conservative
 from clebschjax.methods.isospectral import Isospectral
 from clebschjax.methods.rk4 import RK4
-from clebschjax.solving.solution import Bookmark, Solution
+from clebschjax.solving.solution import Bookmark, Event, Solution
 
-FORMAT, VERSION = "clebschjax-solution", 1
+FORMAT, VERSIONS = "clebschjax-solution", (1, 2)
 
-_METHODS = {method.__name__: method for method in (Clebsch, Isospectral, Coadjoint, RK4)}
+_METHODS = {
+    method.__name__: method for method in (Clebsch, Isospectral, Coadjoint, Conservative, RK4)
+}
 _STATES = "mu", "q", "p"
 _BOOKMARK = "t0", "dt", "steps", "anchor_step", "anchor", "anchor_counts", "final"
-_STATS = "steps", "sweeps", "newton_iterations"
+_STATS = "steps", "sweeps", "newton_iterations", "rejected"
+_BOOKMARK_EXTRAS = "velocity", "x", "seed", "control"
 
 
 def save(path: str | os.PathLike[str], solution: Solution) -> None:
@@ -51,28 +57,42 @@ def load(path: str | os.PathLike[str]) -> Solution:
 
 
 def write(path: str | os.PathLike[str], solution: Solution, notes: Mapping[str, Any]) -> None:
-    """As `save`, with notes that JSON can hold."""
+    """As `save`, with notes that JSON can hold. A run that version 1 can hold is written so."""
     if not isinstance(solution, Solution):
         raise TypeError(f"save takes a path and then a Solution, got a {type(solution).__name__}.")
-    target, mark, method = Path(path), solution._bookmark, solution.method
+    if any(isinstance(x, Tracer) for x in jax.tree.leaves(solution)):
+        raise TypeError("save needs the values of a solution. Call it outside jit, grad and vmap.")
+    target, mark, method = _checked_path(path), solution._bookmark, solution.method
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {target}: make the folder {target.parent} first.")
+    extras = {name: tree for name, tree in _extras(solution).items() if tree is not None}
+    version = 2 if extras or isinstance(method, Conservative) else 1
     header = {
         "method": {"name": type(method).__name__, **vars(method)},
         "save_every": mark.save_every,
         "values": _outline(solution.values),
         "notes": notes,
+        **(
+            {"extras": {name: _outline(tree) for name, tree in extras.items()}}
+            if version > 1
+            else {}
+        ),
     }
+    trees = {"values": solution.values, **extras}
     arrays = {
         "format": FORMAT,
-        "version": VERSION,
-        "header": json.dumps(header),
+        "version": version,
+        "header": json.dumps(header, default=int),
         "ts": solution.ts,
         "status": solution.status,
         "success": solution.success,
         **{name: x for name in _STATES if (x := getattr(solution, name)) is not None},
-        **{f"values_{i}": x for i, x in enumerate(jax.tree.leaves(solution.values))},
-        **{f"stats_{name}": solution.stats[name] for name in _STATS},
+        **{
+            f"{name}_{i}": x
+            for name, tree in trees.items()
+            for i, x in enumerate(jax.tree.leaves(tree))
+        },
+        **{f"stats_{name}": x for name, x in solution.stats.items()},
         **{f"resume_{name}": getattr(mark, name) for name in _BOOKMARK},
     }
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
@@ -86,45 +106,82 @@ def write(path: str | os.PathLike[str], solution: Solution, notes: Mapping[str, 
         partial.unlink(missing_ok=True)
 
 
+def _extras(solution: Solution) -> dict[str, Any]:
+    """The pytrees that version 2 adds."""
+    resumed = {f"resume_{name}": getattr(solution._bookmark, name) for name in _BOOKMARK_EXTRAS}
+    return {"x": solution.x, "event": solution.event and dict(vars(solution.event)), **resumed}
+
+
 def read(path: str | os.PathLike[str]) -> tuple[Solution, dict[str, Any]]:
     """As `load`, and the notes."""
-    with open(path, "rb") as file:
+    with _checked_path(path).open("rb") as file:
         if not b"PK".startswith(file.read(2)):
-            raise ValueError(f"{path} is not an .npz archive. Give a file that cj.save wrote.")
-        file.seek(0)
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                ours = "format" in archive and str(archive["format"]) == FORMAT
-                version = int(archive["version"]) if ours else None
-                if version == VERSION:
-                    return _solution(dict(archive))
-        except (zipfile.BadZipFile, EOFError, KeyError, OSError, TypeError, ValueError) as error:
             raise ValueError(
-                f"{path} is truncated or damaged ({error}). Copy it again, or repeat the run."
+                f"{path} is not an .npz archive, or is damaged. Give a file that cj.save wrote."
+            )
+        try:
+            arrays = _verified_arrays(file)
+            ours = str(arrays.get("format")) == FORMAT
+            version = int(arrays["version"]) if ours else None
+            if version in VERSIONS:
+                return _solution(arrays, version)
+        except MemoryError:
+            raise
+        except Exception as error:  # What a damaged archive raises depends on where it is damaged.
+            raise ValueError(
+                f"{path} is truncated or damaged ({error!r}). Copy it again, or repeat the run. "
+                "If a newer release wrote it, upgrade."
             ) from error
     if version is None:
-        raise ValueError(f"{path} is not a clebschjax solution. Give a file that cj.save wrote.")
+        raise ValueError(
+            f"{path} is not a clebschjax solution, or is damaged. Give a file that cj.save wrote."
+        )
     raise ValueError(
-        f"{path} has format version {version}, and this clebschjax reads version {VERSION}. "
-        "It was written by a newer release: upgrade to open it."
+        f"{path} has format version {version}, and this clebschjax reads up to version "
+        f"{max(VERSIONS)}. It was written by a newer release: upgrade to open it."
     )
 
 
-def _solution(arrays: dict[str, Any]) -> tuple[Solution, dict[str, Any]]:
+def _checked_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"Expected the path of a file, got a {type(path).__name__}.")
+    return Path(path)
+
+
+def _verified_arrays(file: IO[bytes]) -> dict[str, np.ndarray]:
+    """The arrays of an archive. NumPy would trust a header, and may stop short of the checksum."""
+    with zipfile.ZipFile(file) as archive:
+        if (damaged := archive.testzip()) is not None:
+            raise zipfile.BadZipFile(f"the checksum of {damaged} is wrong")
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        return {name[:-4]: np.lib.format.read_array(archive.open(name)) for name in names}
+
+
+def _solution(arrays: dict[str, Any], version: int) -> tuple[Solution, dict[str, Any]]:
     header = json.loads(str(arrays["header"]))
-    options = header["method"]
+    options, outlines = header["method"], header["extras"] if version > 1 else {}
+
+    def tree(name: str, outline: Any) -> Any:
+        return _filled(outline, (arrays[f"{name}_{i}"] for i in itertools.count()))
+
+    extras = {name: tree(name, outline) for name, outline in outlines.items()}
     mark = {name: arrays[f"resume_{name}"] for name in _BOOKMARK}
-    values = _filled(header["values"], (arrays[f"values_{i}"] for i in range(len(arrays))))
+    mark |= {name: extras.get(f"resume_{name}") for name in _BOOKMARK_EXTRAS}
+    values, lifted = tree("values", header["values"]), "q" in arrays or "p" in arrays
     solution = Solution(
         ts=arrays["ts"],
         mu=arrays["mu"] if values is None else None,
         status=arrays["status"],
-        stats={name: arrays[f"stats_{name}"] for name in _STATS},
+        stats={
+            name: arrays[f"stats_{name}"] for name in _STATS[: 3 + (mark["control"] is not None)]
+        },
         method=_METHODS[options.pop("name")](**options),
         values=values,
-        q=arrays.get("q"),
-        p=arrays.get("p"),
+        q=arrays["q"] if lifted else None,
+        p=arrays["p"] if lifted else None,
         _bookmark=Bookmark(**mark, save_every=header["save_every"]),
+        x=extras.get("x"),
+        event=Event(**extras["event"]) if "event" in extras else None,
     )
     return solution, header["notes"]
 

@@ -82,6 +82,12 @@ class Model(LiePoissonSystem, abc.ABC):
         return jitter(self.example_state, members, rng)
 
     @property
+    def _is_immutable(self) -> bool:
+        """Only the package's own models are known to read nothing but their parameters."""
+        own = type(self).__module__.startswith(f"{__package__}.")
+        return own and not is_traced(*self._bound.parameters.values())
+
+    @property
     def _bound(self) -> "_Hamiltonian":
         return cast(_Hamiltonian, self.hamiltonian)
 

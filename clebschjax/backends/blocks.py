@@ -1,0 +1,66 @@
+"""Running an ensemble a block of members at a time, so that its working memory is bounded."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from clebschjax._arrays import ceil_div
+
+
+def count_members(inputs: Sequence[Any], shared: Sequence[bool]) -> int:
+    return next(x.shape[0] for x, same in zip(inputs, shared, strict=True) if not same)
+
+
+def padded(x: Array, multiple: int) -> Array:
+    """The members of an array, filled up to a multiple with copies of the last."""
+    missing = -len(x) % multiple
+    return jnp.concatenate([x, jnp.repeat(x[-1:], missing, 0)]) if missing else x
+
+
+def in_blocks(
+    function: Callable[..., list[Array]],
+    results: Sequence[Any],
+    widest: int,
+    inputs: Sequence[Array],
+    shared: Sequence[bool],
+    summed: Sequence[bool],
+) -> list[Array]:
+    """Call a function of many members on at most `widest` at a time.
+
+    Args:
+        results: The shapes of one member's results.
+        summed: For each result, whether only its sum over the members is wanted.
+    """
+    members = count_members(inputs, shared)
+    count = ceil_div(members, widest)
+    if count == 1:
+        return [
+            x.sum(axis=0) if whole else x
+            for x, whole in zip(function(*inputs), summed, strict=True)
+        ]
+    size = ceil_div(members, count)
+
+    # The last block is moved back to end with the members, and repeats some of the one before.
+    def block(i: Array, outputs: list[Array]) -> list[Array]:
+        start = jnp.minimum(i * size, members - size)
+        own = (
+            x if same else lax.dynamic_slice_in_dim(x, start, size)
+            for x, same in zip(inputs, shared, strict=True)
+        )
+        fresh = start + jnp.arange(size) >= i * size
+
+        def added(output: Array, part: Array, whole: bool) -> Array:
+            if whole:
+                return output + part.sum(axis=0, where=jnp.expand_dims(fresh, range(1, part.ndim)))
+            return lax.dynamic_update_slice_in_dim(output, part, start, 0)
+
+        return list(map(added, outputs, function(*own), summed))
+
+    shapes = [
+        x.shape if whole else (members, *x.shape) for x, whole in zip(results, summed, strict=True)
+    ]
+    return lax.fori_loop(
+        0, count, block, [jnp.zeros(s, x.dtype) for s, x in zip(shapes, results, strict=True)]
+    )

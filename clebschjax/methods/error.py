@@ -1,0 +1,52 @@
+"""The local error of a Gauss–Legendre step, by comparison with a step of higher order.
+
+The other step is Lobatto's collocation at s + 2 points, of order 2s + 2, on the plain equations. It
+samples both ends, and so notices a kink anywhere in the step. Its sweeps start from the polynomial
+through the stages, whose error is of order s + 1, and each gains one order.
+"""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import legendre
+
+from clebschjax._arrays import contract
+from clebschjax.methods.dynamics import Dynamics
+from clebschjax.methods.scheme import Step
+
+
+def local_error(dynamics: Dynamics, step: Step, u: Array, changes: Array) -> Array:
+    """The error of each entry of a step from u, given its changes up to each stage and its end."""
+    stages = len(changes) - 1
+    nodes, guess, integrals = (x.astype(u.dtype) for x in _lobatto(stages))
+    start, times = jnp.split(step.times(_lobatto(stages)[0]), [1])
+    first = dynamics.velocity(start[0], u, step.args)
+
+    def sweep(_: Array, reference: Array) -> Array:
+        slopes = jax.vmap(dynamics.velocity, (0, 0, None))(times, u[None] + reference, step.args)
+        return step.length * (
+            nodes[1:, None] * first[None] + contract(jnp.asarray(integrals), slopes - first[None])
+        )
+
+    return (
+        lax.fori_loop(0, stages + 1, sweep, contract(jnp.asarray(guess), changes))[-1] - changes[-1]
+    )
+
+
+@cache
+def _lobatto(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nodes, and two matrices between values that vanish at the first.
+
+    One interpolates from the Gauss nodes and the end, and the other integrates.
+    """
+    degree = stages + 1
+    nodes = np.concatenate([[-1], legendre.Legendre.basis(degree).deriv().roots(), [1]])
+    known = np.concatenate([[-1], legendre.leggauss(stages)[0], [1]])
+    at_nodes = legendre.legvander(nodes, degree)
+    guess = at_nodes @ np.linalg.inv(legendre.legvander(known, degree))
+    primitives = legendre.legint(np.linalg.inv(at_nodes), lbnd=-1) / 2
+    integrals = legendre.legvander(nodes, degree + 1) @ primitives
+    return (nodes + 1) / 2, guess[1:, 1:], integrals[1:, 1:]

@@ -1,0 +1,1 @@
+"""Solving the stage equations of a step, and differentiating their solution."""

@@ -1,0 +1,56 @@
+"""Stage equations, as their solvers see them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """K = image(K, operands).
+
+    Attributes:
+        image: The right-hand side.
+        floor: A function of the operands. Errors are measured against it, plus |K|.
+        advances: Whether K moves the state. What a solver leaves of it then adds up over a run.
+        noisy: Whether sweeps may end short of round-off, if `image` seems to be no more precise.
+    """
+
+    image: Callable[[Array, Any], Array]
+    floor: Callable[[Any], Any]
+    advances: bool = False
+    noisy: bool = True
+
+    def rounding(self, size: Array, operands: Any) -> Array:
+        """The error in a K of this size, summed over its entries, that amounts to one rounding."""
+        precision = jnp.finfo(size.dtype)
+        return precision.eps * (self.floor(operands) + size) + precision.tiny
+
+    def derivative(self, direction: Array, unknowns: Array, operands: Any) -> Array:
+        """F_K·direction."""
+        return jax.jvp(lambda k: self.image(k, operands), (unknowns,), (direction,))[1]
+
+    def linearized(self) -> "Equations":
+        """The equations for dK. Their operands are the source F_x·dx, K and those of K."""
+
+        def image(change: Array, operands: Any) -> Array:
+            return operands[0] + self.derivative(change, *operands[1:])
+
+        return Equations(jax.jit(image), lambda _: 0)
+
+    def adjoint(self) -> "Equations":
+        """The equations for D = K̄ − source. Their operands are the source, K and those of K."""
+
+        def image(change: Array, operands: Any) -> Array:
+            source, unknowns, point = operands
+            return jax.vjp(lambda k: self.image(k, point), unknowns)[1](source + change)[0]
+
+        return Equations(jax.jit(image), lambda operands: norm(operands[0]))
+
+
+def norm(x: Array) -> Array:
+    return jnp.abs(x).sum()

@@ -1,0 +1,131 @@
+"""Guessing the solution of the next step's stage equations.
+
+When steps are short and equal, each stage's unknowns vary smoothly from step to step, and a
+polynomial through the last twelve is wrong only in the twelfth power of the step. That saves about
+half of the sweeps. Otherwise the last step's collocation polynomial is continued.
+"""
+
+from dataclasses import dataclass
+from math import comb
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from clebschjax._arrays import contract
+from clebschjax._control import choose, when
+from clebschjax.methods.scheme import Scheme
+from clebschjax.methods.stages.equations import norm
+from clebschjax.methods.stages.solver import Guess, Stages
+
+# The polynomial amplifies rounding errors by 2^depth, so fewer steps serve float32.
+_DEPTH, _DEPTH_FLOAT32 = 12, 4
+# A polynomial that moves the unknowns by more than this fraction is not to be trusted.
+_PLAUSIBLE = 0.4
+# How far a collocation polynomial is continued, in units of its own step.
+_FARTHEST = 4.5
+
+
+class History(NamedTuple):
+    """What the steps so far tell of the next.
+
+    Attributes:
+        last: The unknowns of the last step.
+        ahead: How many sweeps the next is sure to need.
+        ring: The unknowns of the last few steps, if they are equal and short.
+        stride: If they are unequal, the length of the last and how much of it was taken: 0 or 1.
+    """
+
+    last: Array
+    ahead: Array
+    ring: Array | None
+    stride: tuple[Array, Array] | None
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """How to guess for a scheme.
+
+    Attributes:
+        equal: Whether the steps are of one length.
+        smooth: Whether one step tells anything of the next, which under noise it does not.
+        backward: Whether the equations are the adjoint ones, which run backward.
+    """
+
+    scheme: Scheme
+    equal: bool
+    smooth: bool
+    backward: bool = False
+
+    def start(self, dtype: np.dtype) -> History:
+        zeros, zero = jnp.zeros(self.scheme.shape, dtype), jnp.zeros((), dtype)
+        depth = _DEPTH if dtype.itemsize > 4 else _DEPTH_FLOAT32
+        remembers = self.equal and self.smooth and zeros.size and not takes_long_steps(self.scheme)
+        ring = jnp.zeros((depth, *zeros.shape), dtype) if remembers else None
+        return History(zeros, jnp.int32(1), ring, None if self.equal else (zero, zero))
+
+    def guess(self, history: History, turn: Array, length: Array) -> Guess:
+        """The guess for a step of some length, after so many turns."""
+        last, ahead, ring, stride = history
+        if not self.smooth:
+            return Guess(jnp.zeros_like(last), ahead)
+        if stride is not None:
+            return Guess(self._stretched(last, length, *stride), ahead)
+        if ring is None:
+            return Guess(self._continued(last), ahead)
+        row = jnp.minimum(turn, len(ring) + turn % len(ring))
+        weights = lax.dynamic_index_in_dim(_weights(len(ring), ring.dtype), row, keepdims=False)
+        polynomial = contract(weights, ring)
+        wild = ~(norm(polynomial[0] - last[0]) < _PLAUSIBLE * norm(last[0]))
+        return Guess(when(wild, lambda: self._continued(last), polynomial), ahead)
+
+    def learn(
+        self, history: History, turn: Array, stages: Stages, length: Array, taken: Array
+    ) -> History:
+        """Add a step. Unless it was `taken`, the next starts where it did."""
+        ahead = jnp.where(stages.newton_iterations > 0, 1, jnp.maximum(stages.sweeps - 2, 1))
+        if history.stride is not None:
+            # The next step may be shorter, and so need fewer sweeps.
+            stride = length, taken.astype(length.dtype)
+            learnt = History(stages.unknowns, ahead - ahead // 4, None, stride)
+            return choose(stages.converged & (length != 0), learnt, history)
+        ring = history.ring
+        if ring is not None:
+            ring = lax.dynamic_update_index_in_dim(ring, stages.unknowns, turn % len(ring), 0)
+        return History(stages.unknowns, ahead, ring, None)
+
+    def _continued(self, last: Array) -> Array:
+        tableau = self.scheme.tableau
+        matrix = tableau.backward_extrapolation if self.backward else tableau.extrapolation
+        return contract(jnp.asarray(matrix), last) if self.scheme.continues else last
+
+    def _stretched(self, last: Array, length: Array, previous: Array, start: Array) -> Array:
+        length, previous = lax.stop_gradient((length, previous))
+        near = jnp.abs(length) < _FARTHEST * jnp.abs(previous)
+        ratio, tableau = (
+            jnp.where(near, length / jnp.where(near, previous, 1), 0),
+            self.scheme.tableau,
+        )
+        if self.backward or not self.scheme.continues:
+            return ratio * last
+        points = (start - 0.5 + ratio * tableau.nodes)[:, None]
+        *rows, matrix = tableau.monomials[:, None]
+        for row in rows[::-1]:
+            matrix = matrix * points + row
+        return contract((ratio * tableau.weights)[:, None] * matrix, last)
+
+
+def takes_long_steps(scheme: Scheme) -> bool:
+    """Whether a scheme continues its own polynomial, at an order meant for long steps."""
+    return scheme.continues and scheme.shape[0] > 3
+
+
+def _weights(depth: int, dtype: np.dtype) -> np.ndarray:
+    """The weight of each slot after 0, 1, … steps. From `depth` steps on they only rotate."""
+    weights = np.zeros((2 * depth, depth), dtype)
+    for steps, row in enumerate(weights):
+        points = min(steps, depth)
+        for age in range(1, points + 1):
+            row[(steps - age) % depth] = (-1) ** (age + 1) * comb(points, age)
+    return weights

@@ -1,0 +1,68 @@
+"""Fixed-point sweeps K ← F(K) for the stage equations. This is the hot loop of the package."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from clebschjax._control import choose, repeat
+from clebschjax.methods.stages.equations import Equations, norm
+
+# Beyond this many sweeps the contraction is slow enough for Newton's iteration to be cheaper.
+MAX_SWEEPS = 48
+# From a poor guess the first few changes may grow, though the sweeps then contract.
+_GRACE = 4
+# A change of fewer roundings than this is round-off.
+_CONVERGED = 2
+# What sweeps leave undone has the same sign at every step, and so would make the Casimirs drift.
+# They go on until it is this fraction of a rounding of K, or is lost in the noise.
+_UNBIASED = 2.0**-7
+
+
+class _Sweeping(NamedTuple):
+    unknowns: Array
+    count: Array
+    change: Array
+    going: Array
+    converged: Array
+
+
+def sweep(
+    equations: Equations, guess: Array, ahead: Array, active: Array, operands: Any
+) -> tuple[Array, Array, Array]:
+    """Solve the equations to round-off, if `active`. The first sweeps, `ahead`, go untested.
+
+    Returns:
+        K, whether it converged, and the number of sweeps.
+    """
+
+    def blind(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        unknowns, count = state
+        return choose(count < ahead, equations.image(unknowns, operands), unknowns), count + 1
+
+    ahead = jnp.where(active, ahead, 0)
+    unknowns, _ = repeat(lambda state: state[1] < ahead, blind, (guess, jnp.zeros_like(ahead)))
+    size, eps = norm(unknowns), float(jnp.finfo(guess.dtype).eps)
+    rounding = equations.rounding(size, operands)
+    negligible = _UNBIASED * eps * size if equations.advances else rounding
+
+    def tested(old: _Sweeping) -> _Sweeping:
+        unknowns, last = equations.image(old.unknowns, operands), old.change
+        change = norm(unknowns - old.unknowns)
+        # The next change would be change²/last. Cancellation in F can leave noise: a change that
+        # has not halved may be that if it is under 90 roundings of float64, and one that has not
+        # shrunk at all if it is under 8192.
+        settled = change * jnp.where(last < jnp.inf, change / last, 0.25) <= negligible
+        noise = jnp.where(change < last, eps**-0.125, eps**-0.25) if equations.noisy else _CONVERGED
+        converged = jnp.where(
+            2 * change < last, settled & (change < _CONVERGED * rounding), change < noise * rounding
+        )
+        hopeful = change < jnp.where(old.count < ahead + _GRACE, jnp.inf, last)
+        going = ~converged & hopeful & (old.count < MAX_SWEEPS)
+        return choose(old.going, _Sweeping(unknowns, old.count + 1, change, going, converged), old)
+
+    start = _Sweeping(unknowns, ahead, jnp.full_like(size, jnp.inf), active, jnp.zeros_like(active))
+    end = repeat(lambda state: state.going, tested, start)
+    # After a wild guess the tolerance may have been taken from a K of quite another size.
+    credible = rounding < 8 * equations.rounding(norm(end.unknowns), operands)
+    return end.unknowns, end.converged & credible, end.count

@@ -1,0 +1,133 @@
+"""From a request to a `Solution`."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from clebschjax._settings import own_settings
+from clebschjax.solving.driver import Result, run_member
+from clebschjax.solving.inputs import concrete
+from clebschjax.solving.launch import launch
+from clebschjax.solving.program import Given, Program
+from clebschjax.solving.request import Request
+from clebschjax.solving.solution import Bookmark, Event, Solution, raise_if_failed
+
+
+def simulate(request: Request, save_every: int | None) -> Solution:
+    """Run a request. What the members share is not repeated for each."""
+    program, given = request.program, request.given
+    solution = launch(_solution, request)
+    mark, anchor_step = solution._bookmark, given.last
+    if mark.velocity is None:
+        segment = program.problem(False).segment()
+        anchor_step = given.last - 1 - (given.last - 1 - given.first) % segment
+    with own_settings():
+        dt = given.t1 - given.t0 if given.dt is None else given.dt
+        ts = _saved_times(program, given)
+    control = None
+    if given.tolerance is not None:
+        control = {**mark.control, **given.tolerance._asdict(), "t1": given.t1}
+    every = 0 if given.ts is not None else save_every if control is None else None
+    shared = {"t0": given.t0, "dt": dt, "steps": given.last, "anchor_step": np.int32(anchor_step)}
+    return replace(
+        solution, ts=ts, _bookmark=replace(mark, **shared, save_every=every, control=control)
+    )
+
+
+def finished(solution: Solution, throw: bool) -> Solution:
+    if throw:
+        mark, steps = solution._bookmark, solution.stats["steps"]
+        time = (
+            (lambda: mark.t0 + steps * mark.dt)
+            if mark.control is None
+            else lambda: mark.control["time"]
+        )
+        raise_if_failed(solution, steps, time)
+    return solution
+
+
+def states(program: Program, u: Array) -> tuple[Array, Any]:
+    """μ and x, from whole states along the last axis."""
+    mu, x = program.functions.dynamics.split(u)
+    layout = program.functions.x_layout
+    return mu, None if layout is None or x is None else layout.rebuilt(x)
+
+
+def _solution(program: Program, given: Given) -> Solution:
+    """That of one member, without what members may share."""
+    result, functions = run_member(program, given), program.functions
+    saved: dict[str, Any] = dict.fromkeys(["mu", "x", "values", "q", "p"])
+    if functions.observe is not None:
+        saved["values"] = functions.saved_tree.unflatten(result.rows)
+    elif program.lifted:
+        saved["q"], saved["p"] = lift = jnp.split(result.rows[0], 2, axis=-1)
+        saved["mu"] = -functions.dynamics.sign * jax.vmap(functions.dynamics.algebra.coadjoint)(
+            *lift
+        )
+    else:
+        saved["mu"], saved["x"] = states(program, result.rows[0])
+    tally, crossing = result.report.tally, result.crossing
+    stats = {
+        "steps": result.steps,
+        "sweeps": tally.sweeps,
+        "newton_iterations": tally.newton_iterations,
+    }
+    if given.tolerance is not None:
+        stats["rejected"] = tally.rejected
+    event = crossing and Event(crossing.found, crossing.t, *states(program, crossing.u))
+    mark, no_times = _bookmark(program, given, result), None
+    return Solution(
+        no_times,
+        status=result.status,
+        stats=stats,
+        method=program.method,
+        _bookmark=mark,
+        event=event,
+        **saved,
+    )  # type: ignore[arg-type]
+
+
+def _bookmark(program: Program, given: Given, result: Result) -> Bookmark:
+    report, final = result.report, jax.lax.stop_gradient(result.final)
+    anchor, counts = report.anchor
+    if report.velocity is not None:
+        anchor, counts = (
+            report.end.u,
+            jnp.stack([report.tally.sweeps, report.tally.newton_iterations]),
+        )
+    pace = report.end.pace
+    control = pace and {"reach": pace.reach, "time": jax.lax.stop_gradient(result.time)}
+    extras = report.velocity, states(program, final)[1], given.seed, control
+    return Bookmark(None, None, None, None, jnp.stack(anchor), counts, final, None, *extras)
+
+
+def _saved_times(program: Program, given: Given) -> Array:
+    """They have the precision of the state, unless that is known not to tell them apart."""
+    xp = (
+        np
+        if all(isinstance(x, np.ndarray | None) for x in (given.t0, given.dt, given.t1, given.ts))
+        else jnp
+    )
+    if given.ts is not None:
+        ts = given.ts
+    elif given.dt is None:
+        ts = xp.stack(xp.broadcast_arrays(given.t0, given.t1), axis=-1)
+    else:
+        ts = given.t0 + given.saves.astype(given.dt.dtype) * given.dt
+    if ts.dtype != program.dtype:
+        known = concrete(jax.lax.stop_gradient(ts) if xp is jnp else ts)
+        if known is None or not _blurs(known, program.dtype):
+            ts = ts.astype(program.dtype)
+    return jax.device_put(ts) if xp is np else jnp.asarray(ts)
+
+
+def _blurs(ts: np.ndarray, dtype: np.dtype) -> bool:
+    """Whether rounding moves some time by a hundredth of the distance to its neighbour."""
+    moved, gaps = np.abs(ts.astype(dtype) - ts), np.abs(np.diff(ts))
+    return bool(
+        (100 * np.maximum(moved[..., 1:], moved[..., :-1]) > np.where(gaps > 0, gaps, np.inf)).any()
+    )

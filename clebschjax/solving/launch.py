@@ -1,0 +1,49 @@
+"""Running a request as one compiled function: for one member, or mapped and spread over devices."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from clebschjax._settings import own_settings
+from clebschjax.solving.program import Given, Program
+from clebschjax.solving.request import Request
+from clebschjax.solving.transforms import devices, mesh_types
+
+
+def launch(member: Callable[..., Any], request: Request, *static: Any) -> Any:
+    """The results of member(program, given, *static), with an axis of members for an ensemble."""
+    program, given, axes, mesh = request
+    arrays, tree = jax.tree.flatten(given)
+    shared = None
+    if axes is not None:
+        spread = jax.tree.broadcast(axes, given, is_leaf=lambda x: x is None)
+        shared = tuple(axis is None for axis in tree.flatten_up_to(spread))
+    with own_settings():
+        if isinstance(mesh, Mesh) and shared is not None:
+            arrays = devices.placed(mesh, arrays, shared)
+        results = _compiled(member, program, static, tree, shared, mesh)(*arrays)
+        if program.progress is not None:
+            jax.debug.callback(program.progress.close, jax.tree.leaves(results)[0].sum())
+    return results
+
+
+@lru_cache(maxsize=64)
+def _compiled(
+    member: Callable[..., Any],
+    program: Program,
+    static: tuple[Any, ...],
+    tree: Any,
+    shared: tuple[bool, ...] | None,
+    mesh: Any,
+) -> Any:
+    def one(*arrays: Any) -> Any:
+        given: Given = jax.tree.unflatten(tree, mesh_types.alike(arrays))
+        return member(program, given, *static)
+
+    if shared is None:
+        return jax.jit(one)
+    many = jax.vmap(one, [None if same else 0 for same in shared])
+    return jax.jit(many if mesh is None else partial(devices.on_mesh, many, mesh, shared))

@@ -1,0 +1,214 @@
+"""Checking the times of a call: a grid, or an end and a tolerance, and where to save."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from clebschjax._warnings import warn
+from clebschjax.geometry.coupled import System
+from clebschjax.methods.auto import Auto
+from clebschjax.methods.conservative import Conservative
+from clebschjax.methods.method import GaussMethod, Method
+from clebschjax.solving import inputs, sampling
+from clebschjax.solving.inputs import concrete
+from clebschjax.stepping.control import Tolerance
+from clebschjax.tracing.binding import Functions
+
+DEFAULT_MAX_STEPS = 10**6
+# By the size of a float: the default order with error control, and the default rtol.
+_ORDERS, _RTOLS = {8: 10, 4: 6}, {8: 1e-8, 4: 1e-5}
+# A time that is off by more than this fraction of a step gets a warning.
+_BLUR = 1 / 64
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The arguments about time, as they came.
+
+    Attributes:
+        first: For a run that is resumed, the step to start from.
+        begin: The step that it had reached, from which on it saves.
+        dtype: The precision that its times had.
+    """
+
+    t0: Any = 0.0
+    dt: Any = None
+    steps: Any = None
+    t1: Any = None
+    rtol: Any = None
+    atol: Any = None
+    max_steps: Any = None
+    ts: Any = None
+    save_every: Any = 1
+    jumps: Any = None
+    first: int = 0
+    begin: int = 0
+    dtype: Any = None
+
+    @property
+    def is_controlled(self) -> bool:
+        grid = [name for name in ("dt", "steps") if getattr(self, name) is not None]
+        control = [
+            name for name in ("t1", "rtol", "atol", "max_steps") if getattr(self, name) is not None
+        ]
+        if (grid and control) or not (len(grid) == 2 or "t1" in control):
+            raise TypeError(
+                "A run takes either dt and steps, or t1 and rtol for error control, got "
+                f"{', '.join(grid + control) or 'none of them'}. cj.suggest_step turns a tolerance into a dt."
+            )
+        return not grid
+
+
+class Times(NamedTuple):
+    """Checked times.
+
+    Attributes:
+        arrays: Those of a `Given`, by name.
+        rows: How many rows are saved.
+        steps: How many steps those are spread over, if they are every so many.
+        most_steps: A bound on the steps that are tried, before any is split.
+        saving: On a grid, the arguments of `saved_steps`.
+    """
+
+    arrays: dict[str, Any]
+    rows: int
+    steps: int | None
+    most_steps: int
+    saving: tuple[int, int, int | None] | None
+
+    @property
+    def t0(self) -> Any:
+        return self.arrays["t0"]
+
+    @property
+    def tolerance(self) -> Tolerance | None:
+        return self.arrays["tolerance"]
+
+    def saves(self) -> np.ndarray | None:
+        """The steps to save, or with `ts` the first and the last. There may be very many."""
+        return self.saving and sampling.saved_steps(*self.saving)
+
+
+def chosen_method(system: System, asked: Timing, method: Any, dtype: np.dtype) -> Method:
+    """The method that runs."""
+    controlled = asked.is_controlled
+    if method is None and controlled:
+        kind = Conservative if Conservative.is_exact_on(system.algebra) else Auto
+        method = kind(_ORDERS[dtype.itemsize])
+    method = Auto(order=4) if method is None else method
+    inputs.require_method(method)
+    if controlled and not isinstance(method, GaussMethod):
+        raise ValueError(
+            f"Error control estimates from the stages of a Gauss method, and {method} has none. "
+            "Give it dt and steps, or leave the method out."
+        )
+    return method.resolve(system.algebra)
+
+
+def checked(asked: Timing, functions: Functions, dtype: np.dtype, members: int | None) -> Times:
+    kind = functions.time_type
+    every = (
+        None if asked.save_every is None else inputs.static_integer(asked.save_every, "save_every")
+    )
+    if asked.ts is not None and every != 1:
+        raise ValueError(f"Give ts or save_every, got both (save_every={every}). Drop one.")
+    arrays = dict.fromkeys(["dt", "t1", "ts", "jumps", "tolerance"]) | {
+        "first": np.int32(asked.first)
+    }
+    if asked.ts is not None:
+        arrays["ts"] = inputs.checked_times(asked.ts, "ts", kind, members)
+    if asked.jumps is not None and np.size(jumps := inputs.floats(asked.jumps, "jumps")):
+        arrays["jumps"] = inputs.checked_times(
+            jumps if jumps.ndim else jumps[None], "jumps", kind, members
+        )
+    rows = None if asked.ts is None else arrays["ts"].shape[-1]
+    if asked.is_controlled:
+        if every not in (1, None):
+            raise ValueError(
+                f"With error control the steps are not known beforehand, so save_every={every} has "
+                "no meaning. Give the times to save at as ts."
+            )
+        each = [] if members is None else [(members,)]
+        t0, t1 = (
+            inputs.checked_number(getattr(asked, name), name, kind, *each) for name in ("t0", "t1")
+        )
+        tolerance = _tolerance(asked, functions, dtype)
+        arrays |= {"t0": t0, "t1": t1, "last": np.int32(1), "tolerance": tolerance}
+        _require_within(arrays["ts"], t0, t1, "Raise t1")
+        return Times(arrays, rows or 2, None, int(tolerance.max_steps) + (rows or 0) + 1, None)
+
+    t0, dt = (inputs.checked_number(getattr(asked, name), name, kind) for name in ("t0", "dt"))
+    last = asked.begin + inputs.checked_steps(asked.steps, asked.begin)
+    arrays |= {"t0": t0, "dt": dt, "last": np.int32(last)}
+    if (step := concrete(dt)) is not None:
+        if step.astype(dtype) == 0:
+            raise ValueError(f"dt must not be zero in {dtype}, got {asked.dt}. It may be negative.")
+        if (start := concrete(t0)) is not None:
+            _require_within(
+                arrays["ts"], start + asked.begin * step, start + last * step, "Take more steps"
+            )
+            if not functions.dynamics.autonomous:
+                _require_resolved(start, step, last)
+    saving = asked.begin, last, every if rows is None else None
+    steps = last - asked.begin if rows is None else None
+    return Times(arrays, rows or sampling.count_saves(*saving), steps, last - asked.first, saving)
+
+
+def _tolerance(asked: Timing, functions: Functions, dtype: np.dtype) -> Tolerance:
+    rtol = inputs.checked_number(
+        _RTOLS[dtype.itemsize] if asked.rtol is None else asked.rtol, "rtol", dtype
+    )
+    dynamics, atol = functions.dynamics, None
+    if asked.atol is not None:
+        atol = inputs.checked_number(
+            asked.atol, "atol", dtype, *{(dynamics.algebra.dim,), (dynamics.size,)}
+        )
+        if (known := concrete(atol)) is not None and (known < 0).any():
+            raise ValueError(f"atol must not be negative, got {asked.atol}.")
+        if atol.ndim:
+            atol = (jnp if known is None else np).pad(atol, (0, dynamics.size - len(atol)))
+    if (known := concrete(rtol)) is not None:
+        if not (0 < known < 1 or (known == 0 and atol is not None)):
+            raise ValueError(f"rtol must lie between 0 and 1, got {asked.rtol}. Try 1e-8.")
+        if known < 4 * np.finfo(dtype).eps and atol is None:
+            warn(f"rtol={asked.rtol} is beyond {dtype}, so the error will be that of round-off.")
+    most = DEFAULT_MAX_STEPS if asked.max_steps is None else asked.max_steps
+    return Tolerance(rtol, atol, np.int32(inputs.checked_steps(most, name="max_steps")))
+
+
+def _require_within(ts: Any, start: Any, end: Any, remedy: str) -> None:
+    """NaN pads the rows of an ensemble, and is otherwise refused."""
+    if ts is None or any(concrete(x) is None for x in (ts, start, end)):
+        return
+    start, end = (np.asarray(x)[..., None] for x in (start, end))
+    outside = ~sampling.is_within(np.asarray(ts), start, end) & ~(np.isnan(ts) & (ts.ndim == 2))
+    if outside.any():
+        place = np.unravel_index(np.argmax(outside), outside.shape)
+        start, end, time = (
+            float(np.broadcast_to(x, outside.shape)[place]) for x in (start, end, ts)
+        )
+        digits = next(
+            k
+            for k in range(6, 18)
+            if k == 17 or f"{time:.{k}g}" not in (f"{start:.{k}g}", f"{end:.{k}g}")
+        )
+        whose = f" for member {place[0]}" if outside.ndim == 2 else ""
+        raise ValueError(
+            f"ts must lie within the run, from {start:.{digits}g} to {end:.{digits}g}, got "
+            f"{time:.{digits}g}{whose}. {remedy}, or leave that time out."
+        )
+
+
+def _require_resolved(t0: np.ndarray, dt: np.ndarray, last: int) -> None:
+    rounding = sampling.time_rounding(t0, dt, last)
+    if rounding > _BLUR * abs(dt):
+        remedy = ", or turn on JAX's 64-bit mode" if inputs.widest_float() == np.float32 else ""
+        message = (
+            f"In {dt.dtype} the times of this run are rounded by up to {rounding:.2g}, against a step "
+            f"of {dt:g}, and the system reads them. Count the time from nearer the run{remedy}."
+        )
+        if rounding >= abs(dt):
+            raise ValueError(message)
+        warn(message)

@@ -1,0 +1,40 @@
+"""Keeping a failed member out of a gradient.
+
+A loss that masks the member with `where` still hands its rows NaN cotangents, as zero times NaN.
+Dropping them takes a transpose rule, and so a primitive: `jax.custom_vjp` has no forward mode.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from clebschjax._unstable import Primitive, ad, define_batching, mlir
+
+_excuse_p = Primitive("clebschjax_excuse")
+
+
+def excused(rows: Array, failed: Array) -> Array:
+    """The same rows, except that a NaN cotangent counts as zero if the member has failed."""
+    return _excuse_p.bind(rows, jnp.broadcast_to(failed, rows.shape))
+
+
+def _batch(arrays: Any, axes: Any) -> tuple[Array, int]:
+    fronted = (
+        x[None] if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(arrays, axes, strict=True)
+    )
+    return _excuse_p.bind(*jnp.broadcast_arrays(*fronted)), 0
+
+
+def _transpose(cotangent: Any, _: Any, failed: Array) -> list[Any]:
+    if isinstance(cotangent, ad.Zero):
+        return [cotangent, None]
+    return [jnp.where(failed & jnp.isnan(cotangent), jnp.zeros_like(cotangent), cotangent), None]
+
+
+_excuse_p.def_impl(lambda rows, _: rows)
+_excuse_p.def_abstract_eval(lambda rows, _: rows)
+ad.defjvp(_excuse_p, lambda change, _, failed: _excuse_p.bind(change, failed), None)
+ad.primitive_transposes[_excuse_p] = _transpose
+define_batching(_excuse_p, _batch)
+mlir.register_lowering(_excuse_p, lambda _, rows, failed: [rows])
