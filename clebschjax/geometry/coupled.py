@@ -71,6 +71,10 @@ class CoupledSystem:
     def _is_immutable(self) -> bool:
         return False
 
+    @property
+    def _resolvent(self) -> StateFunction | None:
+        return None
+
     def _carried(self, xi: Array, x: Any) -> Any:
         """The part of dx/dt that is linear in ξ = Dh and so feels the noise too, or None."""
         return None

@@ -57,6 +57,11 @@ class LiePoissonSystem:
         """Whether equal systems are sure to do the same, so that one need not be traced again."""
         return False
 
+    @property
+    def _resolvent(self) -> StateFunction | None:
+        """If the forcing has a stiff linear part L: (z, v, args) ↦ (1 − zL)⁻¹v, for complex z, v."""
+        return None
+
     def energy(self, t: Any, mu: Any, args: Any = None) -> Array:
         """The value h(t, μ, args), checked to be a real scalar."""
         return checked_energy(self.hamiltonian(t, vector(mu, self.algebra.dim, "mu"), args))

@@ -18,6 +18,7 @@ from clebschjax.methods.auto import Auto
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.method import GaussMethod
 from clebschjax.methods.scheme import Scheme, Step
+from clebschjax.methods.stiffness import implicit_part
 from clebschjax.methods.tableau import Tableau, quadrature
 
 MAX_NODES = 64
@@ -116,6 +117,8 @@ class _Averaged(Scheme):
         increments = -jax.vmap(dynamics.algebra.coadjoint)(x, scaled)
         if dynamics.force is not None:
             increments += self.at_stages(dynamics.force, step, mus, 1 / scale)
+        if dynamics.resolvent is not None:
+            increments += implicit_part(self, step, increments - unknowns)
         return increments, mus
 
     def increment(self, unknowns: Array, y: Array, step: Step) -> Array:

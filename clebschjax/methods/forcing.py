@@ -19,6 +19,7 @@ from jax import Array
 
 from clebschjax.methods.orbit import OrbitScheme
 from clebschjax.methods.scheme import Scale, Scheme, Step, Sum
+from clebschjax.methods.stiffness import implicit_part
 
 
 class Forced(Scheme):
@@ -46,6 +47,9 @@ class Forced(Scheme):
         forces = self.at_stages(self.dynamics.force, step, scale * ys, 1 / scale)
         coadjoint = jax.vmap(self.dynamics.algebra.coadjoint)
         increments = [forces - coadjoint(x, part) for part in (ys, rs)]
+        if self.dynamics.resolvent is not None:
+            implicit = implicit_part(self, step, increments[0] - of_y)
+            increments = [part + implicit for part in increments]
         return jnp.concatenate([inner, *increments], axis=1), nus + scale * rs
 
     def increment(self, unknowns: Array, y: Array, step: Step) -> Array:

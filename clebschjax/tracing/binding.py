@@ -5,7 +5,7 @@ which can so be differentiated and changed like `args`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -139,6 +139,7 @@ def _functions(
             parts["carried"] = traced(
                 "rates", carried, lambda x: x_layout.flattened(x, dtype, "dx/dt")
             )
+    resolvent = _traced_resolvent(system, layout, signature, passed)
     observe, height = traced("save_fn", wanted.save_fn, saved), None
     if wanted.surface is not None:
         height = traced(*wanted.surface, lambda x: [_checked_height(x, wanted.surface[0], dtype)])  # type: ignore[index]
@@ -151,6 +152,7 @@ def _functions(
         present = tuple(x for x in given if x is not None)
         assemble = _dynamics.__wrapped__ if any(x.has(*CUSTOM) for x in present) else _dynamics
         dynamics, obstacle = assemble(system.algebra, system.sign, given, signature, x_layout)
+        dynamics = dynamics if resolvent is None else replace(dynamics, resolvent=resolvent)
         observe, height = (x and with_tangent(x, signature) for x in (observe, height))
         obstacle = obstacle or (observe and observe[1]) or (height and height[1])
         jumps = declared_jumps(present, signature)
@@ -210,6 +212,20 @@ def _dynamics(
         autonomous=not any(x.reads_time for x in functions if x),
     )
     return dynamics, next((reason for _, reason in usable if reason), None)
+
+
+def _traced_resolvent(
+    system: System, layout: ArgsLayout, signature: Signature, passed: list[Any]
+) -> Traced | None:
+    if (resolvent := system._resolvent) is None:
+        return None
+    dtype = np.result_type(signature.mu.dtype, np.complex64)
+    z, v = ShapeDtypeStruct((), dtype), ShapeDtypeStruct(signature.mu.shape, dtype)
+    return trace(
+        lambda z, v, _, inputs: resolvent(z, v, layout.rebuilt(inputs[0])),
+        signature._replace(t=z, mu=v, x=None),
+        passed,
+    )
 
 
 def _without_effects(function: Traced, name: str) -> Traced:
