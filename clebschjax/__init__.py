@@ -9,6 +9,7 @@ from clebschjax.analysis.sections import poincare_section
 from clebschjax.analysis.signals import piecewise_constant, spline
 from clebschjax.analysis.step_size import suggest_step
 from clebschjax.analysis.tuning import tune
+from clebschjax.geometry.attitude import with_attitude
 from clebschjax.geometry.canonization import canonize
 from clebschjax.geometry.coupled import CoupledSystem
 from clebschjax.geometry.dual_pair import dual_pair
@@ -57,4 +58,5 @@ __all__ = [
     "suggest_step",
     "systems",
     "tune",
+    "with_attitude",
 ]
