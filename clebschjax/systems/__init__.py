@@ -12,10 +12,13 @@ from clebschjax.systems.movable_top import MovableTop
 from clebschjax.systems.point_vortices import PointVortices
 from clebschjax.systems.rigid_body import RigidBody
 from clebschjax.systems.rigid_body_n import RigidBodyN
+from clebschjax.systems.spacecraft import Spacecraft
 from clebschjax.systems.spin_chain import SpinChain
+from clebschjax.systems.spin_lattice import SpinLattice
+from clebschjax.systems.thermal_magnet import ThermalMagnet
 from clebschjax.systems.zeitlin import Zeitlin
 
-# Each system under its name on the command line.
+# The systems that by default have no forcing, noise or x, under their names on the command line.
 CATALOGUE: Mapping[str, Callable[..., Model]] = MappingProxyType(
     {
         "kida": Kida,
@@ -42,6 +45,9 @@ __all__ = [
     "PointVortices",
     "RigidBody",
     "RigidBodyN",
+    "Spacecraft",
     "SpinChain",
+    "SpinLattice",
+    "ThermalMagnet",
     "Zeitlin",
 ]

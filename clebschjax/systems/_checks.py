@@ -42,3 +42,12 @@ def positive(name: str, value: Any, shape: tuple[int, ...] = (), *, or_zero: boo
     if not is_traced(checked) and np.any(checked < 0 if or_zero else checked <= 0):
         raise ValueError(f"{name} must be positive{' or zero' * or_zero}, but got {value!r}.")
     return checked
+
+
+def optional(**values: Any) -> dict[str, Any]:
+    """Return the parameters that are not None, each checked to be positive or zero."""
+    return {
+        name: positive(name, value, or_zero=True)
+        for name, value in values.items()
+        if value is not None
+    }

@@ -85,3 +85,35 @@ def _sheared(matrix: Any) -> Any:
     """
     size = len(matrix)
     return matrix.__array_namespace__().pad(matrix.ravel(), (0, size)).reshape(size, size + 1)
+
+
+def laplacian(matrix: jax.Array) -> jax.Array:
+    """Return ΔX for a real X."""
+    own, tie = (weights.astype(matrix.dtype) for weights in _stencil(len(matrix)))
+    # The ties of the last row and column are zero, so nothing wraps around.
+    following, preceding = (
+        jnp.roll(matrix, (-1, -1), (0, 1)),
+        jnp.roll(tie * matrix, (1, 1), (0, 1)),
+    )
+    return -(own * matrix + tie * following + preceding)
+
+
+def solve_helmholtz(z: jax.Array, matrix: jax.Array) -> jax.Array:
+    """Return the X with X − zΔX = `matrix`, for a complex z with a positive real part."""
+    size = len(matrix)
+    own, tie = (z * _sheared(weights).astype(matrix.dtype) for weights in _stencil(size))
+
+    def eliminate(carried: Any, row: Any) -> Any:
+        (fill, carry), (entries, diagonal, below) = carried, row
+        inverse_pivot = 1 / (diagonal - fill)
+        multiplier, reduced = below * inverse_pivot, (entries - carry) * inverse_pivot
+        return (below * multiplier, below * reduced), (reduced, multiplier)
+
+    def substitute(below: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+        solved = row[0] - row[1] * below
+        return solved, solved
+
+    zero = jnp.zeros_like(matrix, shape=size + 1)
+    _, rows = jax.lax.scan(eliminate, (zero, zero), (_sheared(matrix), 1 + own, tie))
+    _, solved = jax.lax.scan(substitute, zero, rows, reverse=True)
+    return solved.ravel()[: size**2].reshape(size, size)

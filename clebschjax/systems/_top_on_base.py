@@ -49,6 +49,19 @@ class TopOnBase(Model):
         velocities = jnp.vectorize(gradient, signature="(n)->(n)")(self._states(mu))
         return velocities[..., :3], velocities[..., 3:6]
 
+    def to_pose(self, x: ArrayLike) -> tuple[jax.Array, jax.Array]:
+        """Return the top's rotation and its base's position, from the x of `cj.with_attitude`.
+
+        Both are in the frame that x0 is given in, which by default is the body's at the start.
+        """
+        g = real_array(x, "x")
+        if g.shape[-2:] != (5, 5):
+            raise ValueError(
+                f"x must have shape (..., 5, 5), but has {g.shape}. Pass the x of a run of "
+                "cj.with_attitude(top)."
+            )
+        return g[..., :3, :3], g[..., :3, 3]
+
     def _from_velocities(
         self, omega: ArrayLike, v: ArrayLike, gamma: ArrayLike, args: Any
     ) -> jax.Array:
@@ -57,7 +70,7 @@ class TopOnBase(Model):
             shapes = [part.shape for part in parts]
             raise ValueError(f"omega, v and gamma must have shapes (..., 3), but have {shapes}.")
         parts = aligned(omega=parts[0], v=parts[1], gamma=parts[2])
-        return _state(parts, self._bound.values(args, parts[0].dtype))
+        return _state(parts, self._parameters.values(args, parts[0].dtype))
 
     def _sample(self, members: int, rng: np.random.Generator) -> np.ndarray:
         return self._released(_OMEGA * rng.normal(1.0, 0.05, (members, 3)))

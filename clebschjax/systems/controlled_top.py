@@ -106,7 +106,7 @@ class ControlledTop(TopOnBase):
         if real_array(weight, "weight").shape:
             raise ValueError(f"weight must be True or False, but got {weight!r}.")
         states = self._states(mu)
-        values = self._bound.values(args, states.dtype)
+        values = self._parameters.values(args, states.dtype)
         field = jnp.vectorize(lambda mu: self.vector_field(0.0, mu, args), signature="(n)->(n)")
         omega, v = self.to_velocities(states, args)
         # The velocities are linear in the state, so the same map takes dμ/dt to their rates.

@@ -1,54 +1,31 @@
-"""The base of the ready-made systems: a Lie–Poisson system with named parameters."""
+"""The base of the ready-made systems: systems with named parameters."""
 
 import abc
-import dataclasses
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
 from clebschjax._arrays import integer, is_traced, vector
 from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.geometry.coupled import CoupledSystem
 from clebschjax.geometry.system import LiePoissonSystem
-from clebschjax.systems._checks import shaped
+from clebschjax.systems._parameters import Bound, BoundWithX, Parameters
 
 
-class Model(LiePoissonSystem, abc.ABC):
-    """A Lie–Poisson system with named parameters, an example state and a suggested run.
+class ReadyMade(abc.ABC):
+    """What a ready-made system has, with or without states beside μ."""
 
-    The Hamiltonian uses the values given to the constructor. A dict passed as `args` replaces
-    those that it names, which is how to vary or differentiate one without compiling again. Two
-    models of one class with equal parameters are equal, and share their compiled code.
-
-    Example:
-        >>> vortex = cj.systems.Kida(epsilon=0.25)
-        >>> def energy(epsilon):
-        ...     return vortex.energy(0.0, [1.0, 2.0, -3.0], {"epsilon": epsilon})
-        >>> float(jax.grad(energy)(0.5))
-        2.0
-    """
-
-    def __init__(
-        self,
-        algebra: LieAlgebra,
-        energy: Callable[..., jax.Array],
-        sign: int,
-        parameters: Mapping[str, Any],
-        sizes: Mapping[str, int] = MappingProxyType({}),
-    ) -> None:
-        """Bind `energy(mu, **parameters)` to checked values. `sizes` fix the algebra."""
-        hamiltonian = _Hamiltonian(
-            type(self).__name__, algebra.dim, energy, dict(parameters), dict(sizes)
-        )
-        super().__init__(algebra, hamiltonian, sign)
+    algebra: LieAlgebra
+    hamiltonian: Any
 
     @property
     def parameters(self) -> Mapping[str, Any]:
-        """The constructor's arguments, by name, with the defaults filled in."""
-        return MappingProxyType({**self._bound.sizes, **self._bound.parameters})
+        """The constructor's arguments, by name, with the defaults filled in and no None."""
+        return MappingProxyType({**self._parameters.sizes, **self._parameters.defaults})
 
     @property
     @abc.abstractmethod
@@ -85,11 +62,11 @@ class Model(LiePoissonSystem, abc.ABC):
     def _is_immutable(self) -> bool:
         """Only the package's own models are known to read nothing but their parameters."""
         own = type(self).__module__.startswith(f"{__package__}.")
-        return own and not is_traced(*self._bound.parameters.values())
+        return own and not is_traced(*self._parameters.defaults.values())
 
     @property
-    def _bound(self) -> "_Hamiltonian":
-        return cast(_Hamiltonian, self.hamiltonian)
+    def _parameters(self) -> Parameters:
+        return self.hamiltonian.parameters
 
     def _states(self, mu: ArrayLike) -> jax.Array:
         """Return `mu` as a float array of states along its last axis."""
@@ -101,55 +78,60 @@ class Model(LiePoissonSystem, abc.ABC):
         return f"{type(self).__name__}({values})"
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Hamiltonian:
-    """An energy function bound to parameter values, and compared by them."""
+class Model(ReadyMade, LiePoissonSystem):
+    """A Lie–Poisson system with named parameters, an example state and a suggested run.
 
-    model: str
-    dim: int
-    energy: Callable[..., jax.Array]
-    parameters: Mapping[str, Any]
-    sizes: Mapping[str, int]
+    The Hamiltonian uses the values given to the constructor. A dict passed as `args` replaces
+    those that it names, which is how to vary or differentiate one without compiling again. Two
+    models of one class with equal parameters are equal, and share their compiled code.
 
-    def __call__(self, t: ArrayLike, mu: ArrayLike, args: Any = None) -> jax.Array:
-        state = vector(mu, self.dim, "mu")
-        return self.energy(state, **self.values(args, state.dtype))
+    Example:
+        >>> vortex = cj.systems.Kida(epsilon=0.25)
+        >>> def energy(epsilon):
+        ...     return vortex.energy(0.0, [1.0, 2.0, -3.0], {"epsilon": epsilon})
+        >>> float(jax.grad(energy)(0.5))
+        2.0
+    """
 
-    def values(self, args: Any, dtype: DTypeLike) -> dict[str, Any]:
-        """Return the parameters in `dtype`, with those that `args` names replaced."""
-        args = {} if args is None else args
-        if not isinstance(args, Mapping):
-            raise TypeError(
-                f"{self.model} takes as args None or a dict of some of {list(self.parameters)}, "
-                f"but got {type(args).__name__}. To use args for something else, build a system "
-                "on `lambda t, mu, args: model.hamiltonian(t, mu)`."
-            )
-        if unknown := [name for name in args if name not in self.parameters]:
-            raise ValueError(
-                f"args names {unknown}, but the parameters of {self.model} that it can replace are "
-                f"{list(self.parameters)}."
-            )
-        values = dict(self.parameters)
-        for name, value in args.items():
-            values[name] = shaped(name, value, np.shape(values[name]))
-        # Concrete values stay in NumPy, so that arithmetic on them is done before compiling.
-        return {
-            name: value.astype(dtype) if is_traced(value) else np.asarray(value, dtype)
-            for name, value in values.items()
-        }
+    def __init__(
+        self,
+        algebra: LieAlgebra,
+        energy: Callable[..., jax.Array],
+        sign: int,
+        parameters: Mapping[str, Any],
+        sizes: Mapping[str, Any] = MappingProxyType({}),
+        *,
+        forcing: Callable[..., jax.Array] | None = None,
+        noise: Callable[..., jax.Array] | None = None,
+    ) -> None:
+        """Bind functions of `(mu, **parameters)` to checked values. `sizes` fix the algebra."""
+        values = Parameters(type(self).__name__, algebra.dim, dict(parameters), dict(sizes))
+        others = (None if f is None else Bound(f, values) for f in (forcing, noise))
+        super().__init__(algebra, Bound(energy, values), sign, *others)
 
-    def _key(self) -> Hashable:
-        values = (
-            id(value) if is_traced(value) else np.asarray(value).tobytes()
-            for value in self.parameters.values()
+
+class CoupledModel(ReadyMade, CoupledSystem):
+    """As `Model`, for a system with states x beside μ."""
+
+    def __init__(
+        self,
+        algebra: LieAlgebra,
+        energy: Callable[..., jax.Array],
+        sign: int,
+        rates: Callable[..., Any],
+        parameters: Mapping[str, Any],
+        *,
+        noise: Callable[..., jax.Array] | None = None,
+    ) -> None:
+        """Bind functions of `(mu, x, **parameters)` to checked values."""
+        values = Parameters(type(self).__name__, algebra.dim, dict(parameters), {})
+        super().__init__(
+            algebra,
+            BoundWithX(energy, values),
+            sign,
+            BoundWithX(rates, values),
+            noise=None if noise is None else BoundWithX(noise, values),
         )
-        return self.model, self.dim, self.energy, *values
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Hamiltonian) and self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
 
 
 def jitter(state: np.ndarray, members: int, rng: np.random.Generator) -> np.ndarray:

@@ -72,7 +72,7 @@ class PointVortices(Model):
 
     def _strengths(self, vectors: jax.Array, args: Any) -> jax.Array:
         """Return the strength that goes with each entry of an array (..., vortices, 3)."""
-        strengths = self._bound.values(args, vectors.dtype)["strengths"]
+        strengths = self._parameters.values(args, vectors.dtype)["strengths"]
         return jnp.broadcast_to(strengths[:, None], vectors.shape)
 
     @property

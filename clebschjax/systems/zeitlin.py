@@ -1,7 +1,8 @@
-"""Zeitlin's model of an ideal fluid on the sphere."""
+"""Zeitlin's model of a fluid on the sphere."""
 
+import functools
 import math
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,9 @@ from jax.typing import ArrayLike
 from clebschjax import algebras
 from clebschjax._arrays import constant_array, integer
 from clebschjax.algebra.matrices import MatrixBasis
-from clebschjax.systems import _sphere
+from clebschjax.geometry.system import StateFunction
+from clebschjax.systems import _sphere, _viscosity
+from clebschjax.systems._checks import finite, optional
 from clebschjax.systems._laplacian import harmonics, solve_poisson
 from clebschjax.systems.model import Model, unit
 
@@ -29,10 +32,16 @@ class Zeitlin(Model):
     is the kinetic energy, and with sign −1 time is that of ∂ω/∂t + u·∇ω = 0. The eigenvalues of W
     are Casimirs. The gradient of h costs one Poisson solve of O(N²) operations.
 
+    On a sphere that turns at the rate Ω the state is the absolute vorticity ω + 2Ω sin(latitude),
+    which is `at_rest` plus that of ω, and h is the energy of ω. Viscosity adds the force ν(Δ + 2)ω,
+    so degree l decays at the rate ν(l(l + 1) − 2). It does not limit the step of a Gauss method.
+
     The conversions work in NumPy, on concrete arrays with any leading axes.
 
     Args:
         n: the size N of the matrices.
+        rotation: the rate Ω at which the sphere turns eastwards, if it does.
+        viscosity: the kinematic viscosity ν, if there is any.
 
     Example:
         >>> fluid = cj.systems.Zeitlin(n=8)
@@ -42,9 +51,19 @@ class Zeitlin(Model):
         True
     """
 
-    def __init__(self, *, n: int = 16) -> None:
-        n = integer(n, "n", minimum=2)
-        super().__init__(algebras.su(n), _energy, -1, {}, {"n": n})
+    def __init__(
+        self, *, n: int = 16, rotation: ArrayLike | None = None, viscosity: ArrayLike | None = None
+    ) -> None:
+        n, parameters = integer(n, "n", minimum=2), optional(viscosity=viscosity)
+        if rotation is not None:
+            parameters["rotation"] = finite("rotation", rotation)
+        friction = None if viscosity is None else _viscosity.friction
+        super().__init__(algebras.su(n), _energy, -1, parameters, {"n": n}, forcing=friction)
+
+    @property
+    def at_rest(self) -> Any:
+        """The state of a fluid that only turns with the sphere."""
+        return self.parameters.get("rotation", 0.0) * _rigid_rotation(self._size)
 
     @property
     def example_state(self) -> np.ndarray:
@@ -53,7 +72,7 @@ class Zeitlin(Model):
         degree = np.arange(self._size)[:, None]
         stream = _kappa(self._size) * _quantize(coefficients / np.maximum(degree * (degree + 1), 1))
         radius = np.abs(np.linalg.eigvalsh(stream)).max()
-        return self.from_coefficients(0.1 / (self.dt * radius) * coefficients)
+        return self.at_rest + self.from_coefficients(0.1 / (self.dt * radius) * coefficients)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -129,6 +148,14 @@ class Zeitlin(Model):
     def _size(self) -> int:
         return self.parameters["n"]
 
+    @property
+    def _resolvent(self) -> StateFunction | None:
+        def resolvent(z: jax.Array, mu: jax.Array, args: Any) -> jax.Array:
+            viscosity = self._parameters.values(args, mu.real.dtype)["viscosity"]
+            return _viscosity.resolvent(z * viscosity.astype(z.dtype), mu)
+
+        return None if self.forcing is None else resolvent
+
     def _grid_shape(self, latitudes: int | None) -> tuple[int, int]:
         rows = 2 * self._size if latitudes is None else integer(latitudes, "latitudes", minimum=1)
         return rows, 2 * rows
@@ -145,12 +172,20 @@ class Zeitlin(Model):
     def _sample(self, members: int, rng: np.random.Generator) -> np.ndarray:
         state = self.example_state
         noise = self.from_coefficients(self._random_coefficients((members,), rng))
-        return state + 0.02 * np.linalg.norm(state) * unit(noise)
+        return state + 0.02 * np.linalg.norm(state - self.at_rest) * unit(noise)
 
 
 def _kappa(size: int) -> float:
     """Return the κ for which κ times a commutator approximates the sphere's Poisson bracket."""
     return math.sqrt(size * (size**2 - 1) / (16 * math.pi))
+
+
+@functools.lru_cache(maxsize=8)
+def _rigid_rotation(size: int) -> np.ndarray:
+    """Return the state of the vorticity 2 sin(latitude), whose matrix is 2i S₃/κ²."""
+    matrix = np.diag(1j / _kappa(size) ** 2 * np.arange(size - 1, -size, -2))
+    with jax.ensure_compile_time_eval():
+        return np.asarray(algebras.su(size).from_matrix(matrix, project=True))
 
 
 def _quantize(coefficients: np.ndarray) -> np.ndarray:
@@ -176,8 +211,10 @@ def _stream(mu: jax.Array) -> jax.Array:
     return basis.coordinates(jax.lax.complex(stream, stream))
 
 
-def _energy(mu: jax.Array) -> jax.Array:
+def _energy(mu: jax.Array, rotation: Any = None, **_: Any) -> jax.Array:
     """A plain function, which unlike one with a derivative rule can be pickled."""
+    if rotation is not None:
+        mu = mu - rotation * _rigid_rotation(math.isqrt(len(mu) + 1)).astype(mu.dtype)
     return _quadratic_form(mu)
 
 
