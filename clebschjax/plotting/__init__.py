@@ -4,6 +4,16 @@ Each function draws on the axes `ax`, or on those of a new figure, and returns t
 """
 
 from clebschjax.plotting.curves import components, errors, history, section
+from clebschjax.plotting.directions import body_axes, texture
 from clebschjax.plotting.surfaces import orbit, vorticity
 
-__all__ = ["components", "errors", "history", "orbit", "section", "vorticity"]
+__all__ = [
+    "body_axes",
+    "components",
+    "errors",
+    "history",
+    "orbit",
+    "section",
+    "texture",
+    "vorticity",
+]

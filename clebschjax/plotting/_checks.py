@@ -7,7 +7,7 @@ import numpy as np
 from clebschjax._arrays import constant_array
 
 
-def require_type(value: Any, kind: type, name: str, expected: str) -> None:
+def require_type(value: Any, kind: Any, name: str, expected: str) -> None:
     """Raise a TypeError that says what was `expected`, unless `value` is of this kind."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {expected}, but got a {type(value).__name__}.")

@@ -9,8 +9,9 @@ import numpy as np
 
 from clebschjax.analysis.drift import DriftReport
 from clebschjax.analysis.tuning import TuningResult
-from clebschjax.plotting._axes import axes, component_names
-from clebschjax.plotting._checks import component_indices, require_type, runs_of
+from clebschjax.plotting._axes import axes
+from clebschjax.plotting._checks import require_type, runs_of
+from clebschjax.plotting._columns import columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,17 +21,18 @@ _MAX_LEGEND_ENTRIES = 12
 
 def components(
     solution: Any,
-    indices: Sequence[int] | None = None,
+    indices: Sequence[int | str] | str | None = None,
     *,
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Plot components of μ against time. The members of an ensemble share a component's colour.
+    """Plot components of μ or x against time. The members of an ensemble share a colour.
 
     Args:
         solution: a run or an ensemble.
-        indices: the components to plot. By default all.
+        indices: the components to plot, by default all of μ. Integers choose those of μ. Names
+            choose parts of x: "x" for all of it, "wheels" for a leaf, "wheels[0]" for an entry.
         labels: the names of all the components, such as a model's `labels`.
         ax: the axes to draw on.
         style: passed on to `Axes.plot`.
@@ -43,15 +45,14 @@ def components(
     """
     mu = runs_of(solution, "solution", "cj.solve or cj.solve_ensemble", "ts")
     ts = np.broadcast_to(solution.ts, mu.shape[:-1])
-    names = component_names(labels, mu.shape[-1])
-    indices = range(len(names)) if indices is None else component_indices(indices, len(names))
+    chosen = columns(solution, mu, indices, labels)
     ax = axes(ax)
-    for index in indices:
+    for name, values in chosen:
         # A NaN between members lifts the pen, so one line draws them all.
-        t, y = (np.column_stack([v, np.full(len(v), np.nan)]).ravel() for v in (ts, mu[..., index]))
-        ax.plot(t[:-1], y[:-1], **{"label": names[index], "alpha": len(mu) ** -0.2, **style})
-    ax.set(xlabel="t", ylabel="μ")
-    if len(indices) <= _MAX_LEGEND_ENTRIES:
+        t, y = (np.column_stack([v, np.full(len(v), np.nan)]).ravel() for v in (ts, values))
+        ax.plot(t[:-1], y[:-1], **{"label": name, "alpha": len(mu) ** -0.2, **style})
+    ax.set(xlabel="t", ylabel="μ" if getattr(solution, "x", None) is None else "state")
+    if len(chosen) <= _MAX_LEGEND_ENTRIES:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 
@@ -99,14 +100,12 @@ def errors(
     kinds = {_kind(report, name) for _, name, report in curves}
     ax = axes(ax)
     for method, name, report in curves:
-        saves = report.ts.shape[-1]
-        worst = np.fmax.reduce(report.errors[name].reshape(-1, saves))
+        ts, worst = _worst(report, name)
         notes = [method, name if invariant is None or not method else ""]
         notes.append(_kind(report, name) if len(kinds) > 1 else "")
         notes.append(f"{report.failed.sum()} failed" if report.failed.any() else "")
         shown = worst > 0
         label = ", ".join(filter(None, notes)) + ("" if shown.any() else " (no error)")
-        ts = report.ts.reshape(-1, saves)[0]
         defaults = {"label": label, "linewidth": 1, "marker": "o" if shown.sum() == 1 else None}
         ax.plot(ts[shown], worst[shown], **defaults | style)
     quantity = f"{kinds.pop()} error" if len(kinds) == 1 else "error"
@@ -117,30 +116,30 @@ def errors(
 
 def section(
     crossings: Any,
-    indices: tuple[int, int] = (0, 1),
+    indices: tuple[int | str, int | str] = (0, 1),
     *,
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Plot two components of μ at the crossings of a Poincaré section, in a colour for each run.
+    """Plot two components at the crossings of a Poincaré section, in a colour for each run.
 
     Args:
         crossings: what `cj.poincare_section` returned, for one run or under `jax.vmap`.
-        indices: the components on the horizontal and the vertical axis.
+        indices: the components on the horizontal and the vertical axis, as for `components`.
         labels: the names of all the components, such as a model's `labels`.
         ax: the axes to draw on.
         style: passed on to `Axes.plot`.
     """
     mu = runs_of(crossings, "crossings", "cj.poincare_section", "count")
-    names, pair = component_names(labels, mu.shape[-1]), component_indices(indices, mu.shape[-1])
+    pair = columns(crossings, mu, indices, labels)
     if len(pair) != 2:
         raise ValueError(f"indices must name two components, one for each axis, got {indices!r}.")
-    x, y = pair
+    (across, xs), (up, ys) = pair
     ax = axes(ax)
-    for points, count in zip(mu, np.ravel(crossings.count), strict=True):
-        ax.plot(points[:count, x], points[:count, y], ".", **{"markersize": 2, **style})
-    ax.set(xlabel=names[x], ylabel=names[y])
+    for x, y, count in zip(xs, ys, np.ravel(crossings.count), strict=True):
+        ax.plot(x[:count], y[:count], ".", **{"markersize": 2, **style})
+    ax.set(xlabel=across, ylabel=up)
     return ax
 
 
@@ -170,6 +169,15 @@ def history(result: TuningResult, *, ax: Axes | None = None, **style: Any) -> Ax
     ax.set(xlabel="step", ylabel="loss")
     ax.locator_params(axis="x", integer=True)
     return ax
+
+
+def _worst(report: DriftReport, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the times at which any member saved, and the largest error at each."""
+    errors = report.errors[name]
+    ts, places = np.unique(np.broadcast_to(report.ts, errors.shape), return_inverse=True)
+    worst = np.full(len(ts), np.nan)
+    np.fmax.at(worst, places.ravel(), errors.ravel())
+    return ts, worst
 
 
 def _kind(report: DriftReport, name: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax._arrays import constant_array, require_finite, vector
-from clebschjax.geometry.system import LiePoissonSystem
+from clebschjax.geometry.coupled import System, with_x
 from clebschjax.plotting._axes import axes, component_names
 from clebschjax.plotting._checks import require_type, runs_of
 from clebschjax.plotting._level_sets import zero_set
@@ -28,7 +28,7 @@ _CASIMIR_COLOR, _ENERGY_COLOR = (1.0, 0.6, 0.15), (0.25, 0.7, 0.35)
 
 
 def orbit(
-    system: LiePoissonSystem,
+    system: System,
     solution: Any,
     args: Any = None,
     *,
@@ -45,7 +45,7 @@ def orbit(
         solution: a run, or an ensemble whose first member chooses the surfaces.
         args: the `args` of the run.
         energy: whether to draw the energy's level set too, in green. The orbit is where it
-            meets the Casimir's, which is orange.
+            meets the Casimir's, which is orange. A coupled system's is that at the first x.
         casimir: the function of μ whose level set is drawn. By default the algebra's Casimir.
         limits: the box to draw, as three pairs (low, high). By default it holds the whole of a
             closed surface, and otherwise the orbit with a margin.
@@ -58,7 +58,7 @@ def orbit(
         >>> cj.plotting.orbit(vortex, solution, energy=True).get_zlabel()
         'μ₃'
     """
-    require_type(system, LiePoissonSystem, "system", "the LiePoissonSystem that was solved")
+    require_type(system, System, "system", "the LiePoissonSystem or CoupledSystem that was solved")
     if system.algebra.dim != 3:
         raise ValueError(
             f"orbit draws algebras of dimension 3, but this one has {system.algebra.dim}. "
@@ -76,7 +76,10 @@ def orbit(
     start, t0 = runs[0, 0], np.ravel(solution.ts)[0]
     surfaces = {_CASIMIR_COLOR: casimir or next(iter(system.casimirs.values()))}
     if energy:
-        surfaces[_ENERGY_COLOR] = lambda mu: system.energy(t0, mu, args)
+        first = (0,) * (np.ndim(solution.mu) - 1)
+        x0 = jax.tree.map(lambda rows: rows[first], getattr(solution, "x", None))
+        hamiltonian = with_x(system, system.energy, "energy")
+        surfaces[_ENERGY_COLOR] = lambda mu: hamiltonian(t0, mu, x0, args)
     box = _box(runs, surfaces[_CASIMIR_COLOR]) if limits is None else _checked_limits(limits)
 
     ax = axes(ax, "3d")
@@ -97,7 +100,8 @@ def vorticity(
 
     Args:
         fluid: the model.
-        mu: one state, such as `solution.mu[-1]`.
+        mu: one state, such as `solution.mu[-1]`. Subtract `fluid.at_rest` to see the vorticity
+            relative to a sphere that turns.
         colorbar: whether to add a colour bar.
         ax: the axes to draw on, by default in Hammer's equal-area projection. Plain axes show
             longitude and latitude in radians.
