@@ -17,6 +17,7 @@ from clebschjax.backends.blocks import count_members, in_blocks
 from clebschjax.backends.compiler.graph import Unsupported
 from clebschjax.backends.kernel import compile_kernel
 from clebschjax.stepping.operations import Operation
+from clebschjax.stepping.problem import Problem
 
 BACKENDS = "auto", "kernel", "xla"
 # With more unknowns in a step, XLA's loops over arrays compile sooner and run about as fast.
@@ -79,15 +80,17 @@ def lower(platform: str | None, context: Any, *arrays: Any, task: Task) -> Any:
         return lowering(context.replace(avals_in=plain), *arrays)
 
 
+def is_large(problem: Problem) -> bool:
+    """Whether "auto" leaves a problem to XLA without trying a kernel."""
+    return prod(problem.schemes()[0].shape) + problem.dynamics.size > _MOST_UNKNOWNS
+
+
 def _chosen_kernel(
     task: Task, shapes: tuple[ShapeDtypeStruct, ...], members: int, platform: str | None, x64: bool
 ) -> Any:
     if task.backend == "xla":
         return None
-    unknowns = (
-        prod(task.operation.problem.schemes()[0].shape) + task.operation.problem.dynamics.size
-    )
-    if task.backend == "auto" and unknowns > _MOST_UNKNOWNS:
+    if task.backend == "auto" and is_large(task.operation.problem):
         return None
     kernel: Any = "this platform, which is no CPU"
     if platform == "cpu":
