@@ -4,8 +4,9 @@ import argparse
 from pathlib import Path
 from typing import Any, NoReturn
 
-from clebschjax.cli.settings import METHODS, parameter_names
-from clebschjax.systems import CATALOGUE
+from clebschjax.cli.settings import METHODS
+from clebschjax.cli.sources import SYSTEMS, is_file, parameter_names
+from clebschjax.solving.transforms.lowering import BACKENDS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,12 +19,12 @@ def parser() -> argparse.ArgumentParser:
         prog="clebschjax", description="Simulate Lie-Poisson systems with Casimirs at round-off."
     )
     commands = root.add_subparsers(dest="command", required=True)
-    systems = (f"  {name:16}{', '.join(parameter_names(name))}" for name in CATALOGUE)
+    systems = (f"  {name:16}{', '.join(parameter_names(name))}" for name in SYSTEMS)
     simulate = commands.add_parser(
         "simulate",
-        help="run an ensemble of a ready-made system",
-        description="Run an ensemble around a system's example state, and print the errors of\n"
-        "the energy and the Casimirs, the failures and the speed.",
+        help="run an ensemble of a ready-made system, or of your own",
+        description="Run an ensemble around a system's example state, or from states of your own,\n"
+        "and print the errors of the energy and the Casimirs, the failures and the speed.",
         epilog="\n".join(["systems, and their parameters:", *systems]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -46,12 +47,25 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_simulate_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("system", nargs="?", choices=list(CATALOGUE), metavar="SYSTEM", help="one of those below")
+    add(
+        "system",
+        nargs="?",
+        type=_system,
+        metavar="SYSTEM",
+        help="one of those below, or FILE.py:NAME",
+    )
+    add("--states", type=Path, metavar="FILE", help="the initial states: .npy, or a table of text")
     add("--members", type=int, metavar="N", help="default: 1024, or fewer of a large system")
     add("--dt", type=float, help="the step (default: the system's own)")
     add("--steps", type=int, metavar="N", help="the total number (default: the system's own)")
-    add("--order", type=int, help="an even number from 2 to 16 (default: 4)")
-    add("--method", type=str.lower, choices=list(METHODS), help="default: auto")
+    add("--t1", type=float, help="the end of a run with error control, in place of --dt, --steps")
+    add("--rtol", type=float, help="the tolerance of error control (default: 1e-8)")
+    add("--saves", type=int, metavar="N", help="with error control, times to save (default: 100)")
+    add("--max-steps", type=int, metavar="N", help="the most that it may try in one chunk")
+    add("--order", type=int, help="an even number from 2 to 16 (default: 4, or 10 with --t1)")
+    add("--method", type=str.lower, choices=list(METHODS), help="default: as for cj.solve")
+    add("--nodes", type=int, metavar="N", help="for conservative (default: as few as will do)")
+    add("--backend", choices=BACKENDS, help="default: auto (a kernel where that pays)")
     add("--stage-solver", choices=["auto", "newton"], help="default: auto (sweeps, then Newton)")
     add(
         "--param",
@@ -60,7 +74,9 @@ def _add_simulate_flags(command: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="set a parameter, as in epsilon=0.3 or inertia=1,2,3; may be repeated",
     )
-    add("--seed", type=int, help="of the initial states (default: 0)")
+    add("--args", metavar="NAME", help="the variable of FILE.py to pass as args")
+    add("--x0", metavar="NAME", help="the variable of FILE.py that is every member's initial x")
+    add("--seed", type=int, help="of the initial states and the noise (default: 0)")
     add(
         "--save-every",
         type=int,
@@ -74,6 +90,14 @@ def _add_simulate_flags(command: argparse.ArgumentParser) -> None:
     )
     add("--out", type=Path, metavar="FILE", help="save to this .npz file as the run goes")
     add("--resume", type=Path, metavar="FILE", help="finish the run that --out saved in this file")
+
+
+def _system(text: str) -> str:
+    if text not in SYSTEMS and not is_file(text):
+        raise argparse.ArgumentTypeError(
+            f"invalid choice: {text!r} (choose from {', '.join(SYSTEMS)}, or give FILE.py:NAME)"
+        )
+    return text
 
 
 def _assignment(text: str) -> tuple[str, Any]:

@@ -19,6 +19,8 @@ _ENOUGH_STEPS, _MOST_SECONDS = 1024, 30.0
 # A cautious guess at what a step costs. It affects how often a run saves, and no result.
 _WORK = 4
 _SECONDS_PER_STEP, _SECONDS_PER_WORK, _NEWTON_FACTOR = 1e-6, 5e-10, 10
+# Error control takes steps of about so many times the suggested one, if there is any.
+_CONTROLLED_STEP, _USUAL_STEP = 4, 0.1
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,9 @@ class Chunks:
         method = settings.integrator()
         work = _WORK * method.order * settings.model().algebra.dim ** 1.5 * settings.members
         work *= _NEWTON_FACTOR if method.stage_solver == "newton" else 1
+        if settings.t1 is not None:
+            suggested = getattr(settings.model(), "dt", _USUAL_STEP)
+            work *= max(abs(settings.dt) / (_CONTROLLED_STEP * suggested), 1)
         rate = 1 / (_SECONDS_PER_STEP + _SECONDS_PER_WORK * work)
         length = np.clip(_ENOUGH_STEPS, _SECONDS * rate, _MOST_SECONDS * rate)
         return cls(first, settings.steps, settings.save_every, math.ceil(length))

@@ -1,5 +1,6 @@
 """A run that advances a chunk at a time, and can be saved between any two."""
 
+import re
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,15 @@ import jax
 import numpy as np
 
 from clebschjax.cli.settings import Settings
-from clebschjax.solving import storage
+from clebschjax.solving import inputs, storage
+from clebschjax.solving.assembly import simulate
 from clebschjax.solving.memory import require_memory
+from clebschjax.solving.request import Options, Past, Request, prepare
 from clebschjax.solving.resume import resume
 from clebschjax.solving.sampling import count_saves
 from clebschjax.solving.solution import Solution
-from clebschjax.solving.solve import solve_ensemble
+from clebschjax.solving.timing import Timing
+from clebschjax.solving.transforms.lowering import is_large
 
 
 class Run:
@@ -21,56 +25,135 @@ class Run:
 
     Each chunk resumes from the last saved row alone, and the earlier rows wait in a list. That
     keeps the cost of a chunk, and the shapes that it compiles for, the same all the way.
+
+    Attributes:
+        backend: "auto", until compiling has settled it.
+        reason: Why that fell on "xla", if it did.
     """
 
-    def __init__(self, settings: Settings, past: Solution | None = None) -> None:
-        self.settings, self.model, self.method = settings, settings.model(), settings.integrator()
-        row_bytes = settings.members * self.model.algebra.dim * np.dtype(float).itemsize
+    def __init__(
+        self,
+        settings: Settings,
+        past: Solution | None = None,
+        states: np.ndarray | None = None,
+        backend: str = "auto",
+    ) -> None:
+        self.settings, self.method = settings, settings.integrator()
+        self.model, self.args, x0 = settings.source
+        self.backend, self.reason = backend, ""
+        members, x0 = settings.members, inputs.checked_x(self.model, x0, None)[1]
+        entries = sum(np.size(x) * (1 + np.iscomplexobj(x)) for x in jax.tree.leaves(x0))
+        self._size = self.model.algebra.dim + entries
         rows = count_saves(0, settings.steps, settings.save_every)
-        require_memory(row_bytes, rows, settings.steps, None)
+        require_memory(members * self._size * np.dtype(float).itemsize, rows, settings.steps, None)
+        self._x0 = jax.tree.map(lambda x: np.broadcast_to(x, (members, *x.shape)), x0)
         self._pieces = [] if past is None else [past]
-        self._start = (
-            self.model.sample(settings.members, settings.seed) if past is None else past.mu[:, 0]
-        )
-
-    @property
-    def step(self) -> int:
-        return int(self._pieces[-1]._bookmark.steps) if self._pieces else 0
+        self._start = _initial_states(settings, past, states)
+        self.step = 0 if past is None else int(past._bookmark.steps)
+        if past is not None and settings.t1 is not None:
+            self.step = len(past.ts) - 1
 
     def compile(self, intervals: int) -> None:
-        """Compile for chunks that span so many saves, by a run of one step for each."""
-        jax.block_until_ready(self._from_start(intervals, save_every=1))
+        """Compile for chunks that span so many saves, by a run whose members all end at once."""
+        request = self._request(intervals, save_every=1)
+        request = request._replace(given=request.given._replace(mu=self._start * np.nan))
+
+        def run_on(backend: str) -> None:
+            program = replace(request.program, backend=backend)
+            jax.block_until_ready(simulate(request._replace(program=program), 1))
+            self.backend = backend
+
+        if self.backend != "auto":
+            return run_on(self.backend)
+        if is_large(request.program.problem(False)):
+            self.reason = "the size of the state"
+            return run_on("xla")
+        try:
+            return run_on("kernel")
+        except ValueError as error:
+            if not (obstacle := re.search(r"be a kernel, because of (.*)\. Use", str(error), re.S)):
+                raise
+            self.reason = obstacle[1]
+        return run_on("xla")
 
     def advance(self, steps: int) -> None:
         if self._pieces:
-            last = self._pieces[-1]
-            end = replace(last, ts=last.ts[-1:], mu=last.mu[:, -1:])
-            piece = resume(self.model, end, steps, throw=False)
+            last, times = self._pieces[-1], self._times(self.step + 1, self.step + steps)
+            mu, x = jax.tree.map(lambda rows: rows[:, -1:], (last.mu, last.x))
+            piece = resume(
+                self.model,
+                replace(last, ts=last.ts[-1:], mu=mu, x=x),
+                args=self.args,
+                x0=self._x0,
+                backend=self.backend,
+                throw=False,
+                **times or {"steps": steps},
+            )
         else:
-            piece = self._from_start(steps, self.settings.save_every)
+            piece = simulate(
+                self._request(steps, self.settings.save_every), self.settings.save_every
+            )
         self._pieces.append(jax.device_get(piece))
+        self.step += steps
 
     def solution(self) -> Solution:
         """The run so far."""
 
         # A piece starts with the last row of the one before, if the run keeps that row at all.
         def joined(name: str, axis: int) -> Any:
-            *earlier, last = (getattr(piece, name) for piece in self._pieces)
-            return np.concatenate([*(np.delete(x, -1, axis) for x in earlier), last], axis)
+            parts = [getattr(piece, name) for piece in self._pieces]
+            leaves = [
+                np.concatenate([*(np.delete(x, -1, axis) for x in earlier), last], axis)
+                for *earlier, last in zip(*map(jax.tree.leaves, parts), strict=True)
+            ]
+            return jax.tree.unflatten(jax.tree.structure(self._x0 if name == "x" else 0), leaves)
 
-        self._pieces = [replace(self._pieces[-1], ts=joined("ts", 0), mu=joined("mu", 1))]
+        rows = {"ts": joined("ts", 0), "mu": joined("mu", 1), "x": joined("x", 1)}
+        self._pieces = [replace(self._pieces[-1], **rows)]
         return self._pieces[0]
 
     def save(self, path: Path) -> None:
         storage.write(path, self.solution(), asdict(self.settings))
 
-    def _from_start(self, steps: int, save_every: int) -> Solution:
-        return solve_ensemble(
-            self.model,
-            self._start,
-            self.settings.dt,
-            steps,
+    def _times(self, first: int, last: int) -> dict[str, Any]:
+        """With error control, the arguments that save at these steps of the grid and end there."""
+        if self.settings.t1 is None:
+            return {}
+        ts = np.array([self.settings.time(step) for step in range(first, last + 1)], float)
+        return {"ts": ts, "t1": ts[-1], "max_steps": self.settings.max_steps}
+
+    def _request(self, steps: int, save_every: int) -> Request:
+        """A first chunk. It has the arrays that a resumed one brings, and so shares its code."""
+        settings, times = self.settings, self._times(0, steps)
+        timing = Timing(dt=settings.dt, steps=steps, save_every=save_every)
+        timing = Timing(rtol=settings.rtol, **times) if times else timing
+        zeros = np.zeros((settings.members, self._size))
+        options = Options(
+            self.args,
             method=self.method,
-            save_every=save_every,
-            throw=False,
+            x0=self._x0,
+            key=self.model.noise and jax.random.key(settings.seed),
+            backend=self.backend,
+            past=Past(error=zeros, reach=zeros[:, 0] if times else None),
         )
+        return prepare(self.model, self._start, timing, options)
+
+
+def _initial_states(settings: Settings, past: Solution | None, states: np.ndarray | None) -> Any:
+    """Those of the saved run, or those that were given, or else a sample of the system's."""
+    model = settings.model()
+    if past is not None:
+        if states is not None and not np.array_equal(states, past.mu[:, 0]):
+            raise ValueError(
+                "--states differ from those that the saved run started from. Leave that out, or "
+                "start a new run."
+            )
+        states = past.mu[:, 0]
+    elif states is None:
+        if not hasattr(model, "sample"):
+            raise ValueError(f"{settings.system} has no states of its own. Give --states FILE.")
+        states = model.sample(settings.members, settings.seed)
+    states = inputs.checked_ensemble(states, model.algebra.dim)
+    if past is None:
+        settings.integrator().check(model.algebra, states)
+    return states

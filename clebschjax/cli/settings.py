@@ -1,36 +1,43 @@
 """What defines a run, from the flags or from the notes in its file."""
 
-import inspect
 import math
 from argparse import Namespace
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from clebschjax._arrays import integer
+from clebschjax.cli import sources
 from clebschjax.methods.auto import Auto
 from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.coadjoint import Coadjoint
+from clebschjax.methods.conservative import Conservative
 from clebschjax.methods.isospectral import Isospectral
 from clebschjax.methods.method import Method
 from clebschjax.methods.rk4 import RK4
 from clebschjax.solving.inputs import checked_steps
-from clebschjax.systems import CATALOGUE, Model
+from clebschjax.solving.timing import Timing, chosen_method
 
 METHODS: Mapping[str, Callable[..., Method]] = {
-    method.__name__.lower(): method for method in (Auto, Clebsch, Isospectral, Coadjoint, RK4)
+    method.__name__.lower(): method
+    for method in (Auto, Clebsch, Isospectral, Coadjoint, Conservative, RK4)
 }
 
-_DEFAULT_SAVES, _DEFAULT_SAVED_NUMBERS = 100, 2**24
+_DEFAULT_SAVES, _DEFAULT_SAVED_NUMBERS, _DEFAULT_RTOL = 100, 2**24, 1e-8
 # The default number of members, for algebras up to each dimension.
 _DEFAULT_MEMBERS = {9: 1024, 32: 256, 128: 32, 512: 4, math.inf: 1}
+_GRID, _CONTROL = ("dt", "steps", "save_every"), ("t1", "rtol", "saves", "max_steps")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """All that a run depends on, as values that JSON can hold, under the names of the flags."""
+    """All that a run depends on, as values that JSON can hold, under the names of the flags.
+
+    With error control, `dt` and `steps` give the grid of times to save at, which ends at `t1`.
+    """
 
     system: str
     parameters: dict[str, Any]
@@ -42,52 +49,77 @@ class Settings:
     method: str = "auto"
     order: int = 4
     stage_solver: str = "auto"
+    nodes: int | None = None
+    t1: float | None = None
+    rtol: float | None = None
+    saves: int | None = None
+    max_steps: int | None = None
+    args: str | None = None
+    x0: str | None = None
 
-    def model(self) -> Model:
-        return _model(self.system, self.parameters)
+    @cached_property
+    def source(self) -> sources.Source:
+        return sources.load(self.system, self.parameters, self.args, self.x0)
+
+    def model(self) -> Any:
+        return self.source.system
 
     def integrator(self) -> Method:
         """The method that runs, which is never `Auto`."""
+        if self.nodes is not None and self.method != "conservative":
+            raise ValueError("--nodes belongs to one method. Give --method conservative too.")
         if self.method != "rk4":
-            method = METHODS[self.method](self.order, self.stage_solver)
+            nodes = {} if self.nodes is None else {"nodes": self.nodes}
+            method = METHODS[self.method](self.order, stage_solver=self.stage_solver, **nodes)
             return method.resolve(self.model().algebra)
+        if self.t1 is not None:
+            raise ValueError("rk4 has no error control. Give it --dt and --steps.")
         if (self.order, self.stage_solver) != (RK4.order, RK4.stage_solver):
             raise ValueError("rk4 is explicit and of order 4. Drop --order and --stage-solver.")
         return RK4()
 
-
-def parameter_names(system: str) -> list[str]:
-    return list(inspect.signature(CATALOGUE[system]).parameters)
+    def time(self, step: int) -> float:
+        """The time after so many steps."""
+        return self.t1 if step == self.steps and self.t1 is not None else step * self.dt
 
 
 def new_settings(flags: Namespace) -> Settings:
     """The settings of a new run, with defaults that suit its system."""
     if flags.system is None:
-        raise ValueError(f"Name a system, one of {', '.join(CATALOGUE)}, or give --resume FILE.")
-    model, given = _model(flags.system, dict(flags.param or ())), _given(flags)
+        raise ValueError(
+            f"Name a system, one of {', '.join(sources.SYSTEMS)} or FILE.py:NAME, or give "
+            "--resume FILE."
+        )
+    given, parameters = _given(flags), dict(flags.param or ())
+    model = sources.load(flags.system, parameters, flags.args, flags.x0).system
+    if not sources.is_file(flags.system):
+        parameters = {name: np.asarray(value).tolist() for name, value in model.parameters.items()}
     dim = model.algebra.dim
-    members = next(count for limit, count in _DEFAULT_MEMBERS.items() if dim <= limit)
-    values: dict[str, Any] = {"members": members, "dt": model.dt, "steps": model.steps} | given
-    saves = np.clip(_DEFAULT_SAVED_NUMBERS // (values["members"] * dim), 1, _DEFAULT_SAVES)
-    values.setdefault("save_every", math.ceil(values["steps"] / saves))
-    parameters = {name: np.asarray(value).tolist() for name, value in model.parameters.items()}
-    return Settings(parameters=parameters, **values)
+    given.setdefault("members", next(n for limit, n in _DEFAULT_MEMBERS.items() if dim <= limit))
+    saves = int(np.clip(_DEFAULT_SAVED_NUMBERS // (given["members"] * dim), 1, _DEFAULT_SAVES))
+    defaults = _controlled if given.keys() & _CONTROL else _on_grid
+    return Settings(parameters=parameters, **defaults(model, given, saves) | given)
 
 
 def resumed_settings(flags: Namespace, notes: Mapping[str, Any]) -> Settings:
-    """The settings of a saved run. Flags may repeat them, and --steps may raise the total."""
-    if set(notes) != {field.name for field in fields(Settings)} or notes["system"] not in CATALOGUE:
+    """The settings of a saved run. Flags may repeat them, and --steps or --t1 may extend it."""
+    saved, given = _saved(flags, notes), _given(flags)
+    if sources.is_file(saved.system) and sources.is_file(given.get("system", "")):
+        saved = replace(saved, system=given["system"])  # The file may have moved.
+    if saved.t1 is not None:
+        saved = replace(saved, max_steps=given.get("max_steps", saved.max_steps))
+    if foreign := given.keys() & (_CONTROL if saved.t1 is None else _GRID):
+        kind = "a fixed step" if saved.t1 is None else "error control"
+        raise ValueError(f"The run in {flags.resume} has {kind}. Leave out {_flags(foreign)}.")
+    steps, t1 = given.pop("steps", saved.steps), given.pop("t1", saved.t1)
+    if steps < saved.steps or (t1 != saved.t1 and (t1 - saved.t1) * saved.dt < 0):
+        name, total = ("steps", steps) if t1 is None else ("t1", t1)
         raise ValueError(
-            f"{flags.resume} holds a solution, but not the settings that 'simulate --out' saves. "
-            "Continue it in Python with cj.resume."
+            f"--{name} is the total, which can only grow: got {total}, and the run in "
+            f"{flags.resume} has {getattr(saved, name)}."
         )
-    saved, given = Settings(**notes), _given(flags)
-    steps = given.pop("steps", saved.steps)
-    if steps < saved.steps:
-        raise ValueError(
-            f"--steps is the total, which can only grow: got {steps}, and the run in "
-            f"{flags.resume} has {saved.steps}."
-        )
+    if t1 != saved.t1:
+        steps = checked_steps(max(math.ceil(t1 / saved.dt - 1e-9), saved.steps + 1))
 
     def disagreement(what: str, was: Any, now: Any) -> ValueError:
         return ValueError(
@@ -96,27 +128,73 @@ def resumed_settings(flags: Namespace, notes: Mapping[str, Any]) -> Settings:
         )
 
     for name, value in given.items():
-        if value != notes[name]:
-            raise disagreement(name.replace("_", "-"), notes[name], value)
+        if value != getattr(saved, name):
+            raise disagreement(name.replace("_", "-"), getattr(saved, name), value)
     for name, value in flags.param or ():
-        if _model(saved.system, saved.parameters | {name: value}) != saved.model():
-            raise disagreement(name, saved.parameters[name], value)
-    return replace(saved, steps=steps)
+        was, other = saved.parameters.get(name), saved.parameters | {name: value}
+        if value != was and (
+            sources.is_file(saved.system)
+            or replace(saved, parameters=other).model() != saved.model()
+        ):
+            raise disagreement(name, was, value)
+    return replace(saved, steps=steps, t1=t1)
+
+
+def _saved(flags: Namespace, notes: Mapping[str, Any]) -> Settings:
+    """The settings in a file's notes. Those never decide which code is executed."""
+    required = {field.name for field in fields(Settings) if field.default is MISSING}
+    system = str(notes.get("system"))
+    fits = required <= set(notes) <= {field.name for field in fields(Settings)}
+    if not fits or not (system in sources.SYSTEMS or sources.is_file(system)):
+        raise ValueError(
+            f"{flags.resume} holds a solution, but not the settings that 'simulate --out' saves. "
+            "Continue it in Python with cj.resume."
+        )
+    if sources.is_file(system) and flags.system is None:
+        raise ValueError(
+            f"The run in {flags.resume} is of {system!r}, and going on executes that file. Name it "
+            "again, as in: clebschjax simulate FILE.py:NAME --resume FILE."
+        )
+    return Settings(**notes)
+
+
+def _on_grid(model: Any, given: Mapping[str, Any], saves: int) -> dict[str, Any]:
+    """The defaults of a run with a fixed step."""
+    dt, steps = (given.get(name, getattr(model, name, None)) for name in ("dt", "steps"))
+    if dt is None or steps is None:
+        raise ValueError(f"{given['system']} suggests no run. Give --dt and --steps, or --t1.")
+    return {"dt": dt, "steps": steps, "save_every": math.ceil(steps / saves)}
+
+
+def _controlled(model: Any, given: Mapping[str, Any], saves: int) -> dict[str, Any]:
+    """The defaults of a run with error control."""
+    if grid := given.keys() & _GRID:
+        raise ValueError(
+            f"{_flags(grid)} go with a fixed step, and {_flags(given.keys() & _CONTROL)} with "
+            "error control. Give one kind."
+        )
+    if "t1" not in given and not (hasattr(model, "dt") and hasattr(model, "steps")):
+        raise ValueError(f"{given['system']} suggests no run. Give its end as --t1.")
+    if model.noise is not None:
+        raise ValueError("A system with noise has no error control. Give --dt and --steps.")
+    t1, saves = given.get("t1") or model.dt * model.steps, given.get("saves", saves)
+    method = chosen_method(model, Timing(t1=t1), None, np.dtype(float))
+    grid_of_saves = {"dt": t1 / saves, "steps": saves, "save_every": 1, "saves": saves}
+    chosen = {"method": type(method).__name__.lower(), "order": method.order}
+    return {"t1": t1, "rtol": _DEFAULT_RTOL, **grid_of_saves, **chosen}
 
 
 def _given(flags: Namespace) -> dict[str, Any]:
     """The settings that the flags name, other than the system's parameters."""
     values = {field.name: getattr(flags, field.name, None) for field in fields(Settings)}
     given = {name: value for name, value in values.items() if value is not None}
-    for name, minimum in {"members": 1, "steps": 1, "save_every": 1, "seed": 0}.items():
-        integer(given.get(name, minimum), "--" + name.replace("_", "-"), minimum=minimum)
+    for name in given.keys() & {"members", "steps", "save_every", "saves", "max_steps", "seed"}:
+        integer(given[name], _flags({name}), minimum=0 if name == "seed" else 1)
     checked_steps(given.get("steps", 1))
+    if not 0 < abs(given.get("t1", 1)) < math.inf:
+        raise ValueError(f"--t1 must be finite and not zero, got {given['t1']}.")
     return given
 
 
-def _model(system: str, parameters: Mapping[str, Any]) -> Model:
-    known = parameter_names(system)
-    for name in parameters:
-        if name not in known:
-            raise ValueError(f"{system} has no parameter {name!r}. Use one of {', '.join(known)}.")
-    return CATALOGUE[system](**parameters)
+def _flags(names: set[str]) -> str:
+    return ", ".join("--" + name.replace("_", "-") for name in sorted(names))

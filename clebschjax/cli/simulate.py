@@ -8,14 +8,17 @@ import threading
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from clebschjax.analysis.drift import drift
+from clebschjax.cli import sources
 from clebschjax.cli.chunks import Chunks
 from clebschjax.cli.exit_codes import ExitCode
 from clebschjax.cli.run import Run
-from clebschjax.cli.settings import new_settings, resumed_settings
+from clebschjax.cli.settings import Settings, new_settings, resumed_settings
+from clebschjax.cli.tables import read_states
+from clebschjax.geometry.coupled import CoupledSystem
 from clebschjax.solving import storage
 from clebschjax.solving.assembly import finished
 from clebschjax.solving.progress import steps_bar
@@ -26,28 +29,24 @@ _SECONDS_BETWEEN_SAVES, _RUNNING_PER_SAVING = 2.0, 10
 
 def command(flags: Namespace) -> ExitCode:
     """Run an ensemble or finish a saved one, and report on it."""
-    if flags.resume is None:
-        run = Run(new_settings(flags))
-    else:
-        past, notes = storage.read(flags.resume)
-        run = Run(resumed_settings(flags, notes), past)
-    out = flags.out or flags.resume
+    if flags.out is not None:
+        _require_replaceable(flags.out)
+    run, out = (
+        _new_run(flags) if flags.resume is None else _saved_run(flags),
+        flags.out or flags.resume,
+    )
     if out is not None:
         _require_writable(out)
     settings, first = run.settings, run.step
-    print(f"system    {' '.join(repr(run.model).split())} on {run.model.algebra.name}")
-    print(f"method    {run.method}")
-    resumed = f", resumed at step {first:,}" if first else ""
-    print(
-        f"run       {settings.members:,} members, {settings.steps:,} steps of {settings.dt:g}, "
-        f"saved every {settings.save_every:,}{resumed}",
-        flush=True,
-    )
+    _report_settings(run)
 
     chunks, started = Chunks.for_run(settings, first), time.perf_counter()
-    for span in chunks.spans:
-        run.compile(span)
-    compiling = time.perf_counter() - started
+    with sources.blaming(settings.system):
+        for span in chunks.spans:
+            run.compile(span)
+    compiling, earlier = time.perf_counter() - started, _steps_taken(run)
+    if chunks.spans:
+        print(f"backend   {run.backend}{run.reason and f', because of {run.reason}'}", flush=True)
     progress = sys.stderr.isatty() if flags.progress is None else flags.progress
     with _deferred_interrupt() as interrupted:
         running = _advance(run, chunks, out, progress, interrupted)
@@ -56,7 +55,7 @@ def command(flags: Namespace) -> ExitCode:
     if run.step < settings.steps:
         return _report_interruption(run, out)
 
-    if taken := settings.members * (run.step - first):
+    if taken := _steps_taken(run) - earlier:
         print(f"compile   {compiling:.1f} s")
         print(
             f"speed     {1e9 * running / taken:,.1f} ns per member per step "
@@ -65,6 +64,39 @@ def command(flags: Namespace) -> ExitCode:
     if out is not None:
         print(f"saved     {out}")
     return _report_errors(run)
+
+
+def _new_run(flags: Namespace) -> Run:
+    settings, states = new_settings(flags), None
+    if flags.states is not None:
+        states = read_states(flags.states, settings.model().algebra.dim)
+        if flags.members not in (None, len(states)):
+            raise ValueError(
+                f"{flags.states} has {len(states)} states, got --members {flags.members}. "
+                "Leave that out."
+            )
+        settings = new_settings(Namespace(**vars(flags) | {"members": len(states)}))
+    return Run(settings, None, states, flags.backend or "auto")
+
+
+def _saved_run(flags: Namespace) -> Run:
+    past, notes = storage.read(flags.resume)
+    settings = resumed_settings(flags, notes)
+    states = flags.states and read_states(flags.states, settings.model().algebra.dim)
+    return Run(settings, past, states, flags.backend or "auto")
+
+
+def _require_replaceable(path: Path) -> None:
+    """Only a run, or an empty file, may be written over."""
+    if path.is_dir() or not path.exists() or (path.is_file() and not path.stat().st_size):
+        return
+    with suppress(ValueError):
+        if path.is_file() and storage.read(path):
+            return
+    raise FileExistsError(
+        f"{path} exists, and is not a run that clebschjax can read, so it was left as it is. "
+        "Give --out another name, or remove it first."
+    )
 
 
 def _require_writable(path: Path) -> None:
@@ -116,18 +148,46 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, previous)
 
 
+def _steps_taken(run: Run) -> int:
+    """By all members together. With error control each takes its own."""
+    if run.settings.t1 is None or not run.step:
+        return run.settings.members * run.step
+    return int(run.solution().stats["steps"].sum(dtype=int))
+
+
+def _place(settings: Settings, step: int) -> str:
+    return f"step {step:,}" if settings.t1 is None else f"t = {step * settings.dt:g}"
+
+
+def _report_settings(run: Run) -> None:
+    settings = run.settings
+    name = settings.system if sources.is_file(settings.system) else repr(run.model)
+    extent = f"{settings.steps:,} steps of {settings.dt:g}, saved every {settings.save_every:,}"
+    if settings.t1 is not None:
+        extent = f"to t = {settings.t1:g} at rtol {settings.rtol:g}, saved every {settings.dt:g}"
+    resumed = f", resumed at {_place(settings, run.step)}" if run.step else ""
+    print(f"system    {' '.join(name.split())} on {run.model.algebra.name}")
+    print(f"method    {run.method}")
+    print(f"run       {settings.members:,} members, {extent}{resumed}", flush=True)
+
+
 def _report_interruption(run: Run, out: Path | None) -> ExitCode:
-    remedy = "Nothing was saved: with --out FILE a run can be resumed."
+    settings, remedy = run.settings, "Nothing was saved: with --out FILE a run can be resumed."
     if out is not None:
-        remedy = f"To finish the run: clebschjax simulate --resume {shlex.quote(str(out))}"
-    print(f"Interrupted at step {run.step:,} of {run.settings.steps:,}. {remedy}", file=sys.stderr)
+        named = [settings.system] if sources.is_file(settings.system) else []
+        line = shlex.join(["clebschjax", "simulate", *named, "--resume", str(out)])
+        remedy = f"To finish the run: {line}"
+    end = f"{settings.steps:,}" if settings.t1 is None else f"{settings.t1:g}"
+    print(f"Interrupted at {_place(settings, run.step)} of {end}. {remedy}", file=sys.stderr)
     return ExitCode.INTERRUPTED
 
 
 def _report_errors(run: Run) -> ExitCode:
     solution = run.solution()
     print(f"failures  {(~solution.success).sum():,} of {run.settings.members:,} members")
-    print(f"\nErrors of the energy and the Casimirs:\n{drift(run.model, solution)}")
+    print(f"\nErrors of the energy and the Casimirs:\n{drift(run.model, solution, run.args)}")
+    if isinstance(run.model, CoupledSystem) or run.model.forcing or run.model.noise:
+        print("Forcing, noise or states beside mu may change some of these. That is no error.")
     try:
         finished(solution, throw=True)
     except SolverError as error:
