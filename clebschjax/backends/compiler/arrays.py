@@ -142,16 +142,14 @@ class Stored(Table):
 
         def copy(outer: tuple[Node, ...]) -> list[Node]:
             rest = self.shape[len(outer) :]
-            if prod(rest) <= MANY or not (
-                isinstance(array, Table) or not array.strides[len(outer)]
-            ):
-                indices = ((*outer, *j) for j in np.ndindex(require_unrollable(rest)))
-                self.write([(index, read(array, index)) for index in indices], mask)
-                return []
-            self.graph.renew(self.buffer)
-            return counted(self.graph, rest[0], lambda i, _: copy((*outer, i)), [])
+            if prod(rest) > FEW and (isinstance(array, Table) or not array.strides[len(outer)]):
+                self.graph.renew(self.buffer)
+                return counted(self.graph, rest[0], lambda i, _: copy((*outer, i)), [])
+            indices = ((*outer, *j) for j in np.ndindex(require_unrollable(rest)))
+            self.write([(index, read(array, index)) for index in indices], mask)
+            return []
 
-        if array.size <= MANY:
+        if array.size <= (FEW if self.buffer.kind == "output" else MANY):
             self.write(np.ndenumerate(whole(array)), mask)
         else:
             copy(())

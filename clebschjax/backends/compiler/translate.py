@@ -10,7 +10,7 @@ import numpy as np
 from clebschjax._control import ALGEBRAIC, VERBATIM
 from clebschjax._unstable import Equation, Jaxpr, Literal, ShapedArray, expansion, opened, scopes
 from clebschjax.backends.compiler import numbers
-from clebschjax.backends.compiler.arrays import FEW, Stored, Value, each, from_constant
+from clebschjax.backends.compiler.arrays import FEW, Stored, Table, Value, each, from_constant
 from clebschjax.backends.compiler.graph import INDEX, Buffer, Graph, Unsupported
 from clebschjax.backends.compiler.numbers import Number
 
@@ -151,13 +151,17 @@ def translate(closed: Jaxpr, shared: Sequence[bool]) -> tuple[Graph, list[Buffer
         array = stored(jaxpr.invars[position], "shared" if shared[position] else "own", position)
         return array.whole() if array.size <= FEW else array
 
+    def returned(position: int, result: Value) -> Buffer:
+        variable, source = jaxpr.outvars[position], len(shared) + position
+        if isinstance(result, Stored) and result.is_writable:
+            # An array that was updated in place is kept in its output all along.
+            result.buffer.kind, result.buffer.source = "output", source
+            return result.buffer
+        if not isinstance(result, Table) and result.size > 2 * FEW and result.strides[0]:
+            # A store to the rows of several members is slow to compile, so a loop makes them.
+            result = stored(variable).fill(result)
+        return stored(variable, "output", source).fill(result).buffer
+
     with np.errstate(all="ignore"):
         results = call(graph, closed, list(map(given, range(len(shared)))))
-        buffers: list[Buffer] = []
-        for variable, result in zip(jaxpr.outvars, results, strict=True):
-            # An array that was updated in place is kept in its output all along.
-            if not (isinstance(result, Stored) and result.is_writable):
-                result = stored(variable).fill(result)
-            result.buffer.kind, result.buffer.source = "output", len(shared) + len(buffers)
-            buffers.append(result.buffer)
-    return graph, buffers
+        return graph, [returned(*pair) for pair in enumerate(results)]

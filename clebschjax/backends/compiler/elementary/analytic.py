@@ -42,18 +42,12 @@ def sign(z: Complex) -> Complex:
 
 
 def sqrt(z: Complex) -> Complex:
-    slope, larger, stretch = _polar(z)
-    share = s.select(s.eq(larger, s.absolute(z.real)), 1, slope)
-    major = s.mul(s.sqrt(larger), s.sqrt(s.mul(s.add(share, stretch), 0.5)))
-    minor = s.select(s.eq(major, 0), 0, s.div(s.absolute(z.imag), s.add(major, major)))
-    is_left = s.lt(z.real, 0)
-    # Like XLA, this takes the upper side of the cut for either zero.
-    imag = s.select(is_left, major, minor)
-    return Complex(s.select(is_left, minor, major), s.select(s.lt(z.imag, 0), s.neg(imag), imag))
+    """As in XLA, either zero lies above the cut, though not for `rsqrt`."""
+    return _root(Complex(z.real, s.select(s.eq(z.imag, 0), 0, z.imag)))
 
 
 def rsqrt(z: Complex) -> Complex:
-    return reciprocal(sqrt(z))
+    return reciprocal(_root(z))
 
 
 def exp(z: Complex) -> Complex:
@@ -98,7 +92,7 @@ def log1p(z: Complex) -> Complex:
 def power(z: Complex, w: Complex) -> Complex:
     """Its error grows with |w·ln z|."""
     zero = Complex(s.like(z.real, 0), s.like(z.real, 0))
-    vanishes = s.both(numbers.equal(z, zero), s.lt(0, w.real))
+    vanishes = s.both(numbers.equal(z, zero), s.both(s.lt(0, w.real), s.eq(w.imag, 0)))
     value = numbers.select(vanishes, zero, exp(numbers.mul(w, log(z))))
     return numbers.select(numbers.equal(w, zero), _one(z), value)
 
@@ -131,6 +125,16 @@ def cos(z: Complex) -> Complex:
 
 def tan(z: Complex) -> Complex:
     return _over_i(tanh(_times_i(z)))
+
+
+def _root(z: Complex) -> Complex:
+    slope, larger, stretch = _polar(z)
+    share = s.select(s.eq(larger, s.absolute(z.real)), 1, slope)
+    major = s.mul(s.sqrt(larger), s.sqrt(s.mul(s.add(share, stretch), 0.5)))
+    minor = s.select(s.eq(major, 0), 0, s.div(s.absolute(z.imag), s.add(major, major)))
+    is_left = s.lt(z.real, 0)
+    imag = s.copysign(s.select(is_left, major, minor), z.imag)
+    return Complex(s.select(is_left, minor, major), imag)
 
 
 def _one(z: Complex) -> Complex:

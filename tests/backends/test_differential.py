@@ -1,0 +1,126 @@
+"""Random programs as kernels, against plain JAX.
+
+CLEBSCHJAX_SEEDS=first:end chooses the seeds of the slow test.
+"""
+
+import gc
+import os
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+
+from clebschjax._unstable import Primitive, equations, evaluate, expansion, opened
+from clebschjax.backends.compiler import translate
+from clebschjax.backends.kernel import compile_kernel
+from tests.backends import entry_steps, moving_steps  # noqa: F401
+from tests.backends.programs import STEPS, Program, draw_inputs
+from tests.backends.support import with_avx2
+
+MEMBERS = 19
+WAYS = "widest", "avx2", "alone"
+PARTS = 5
+"""So many seeds in a row share out all the steps among them."""
+SEEDS = range(*map(int, os.environ.get("CLEBSCHJAX_SEEDS", f"{PARTS}:{6 * PARTS}").split(":")))
+
+
+def share_of_all_steps(seed):
+    return np.random.default_rng(seed // PARTS).permutation(list(STEPS))[seed % PARTS :: PARTS]
+
+
+def loops_and_branches(seed):
+    return np.random.default_rng(seed).choice([*moving_steps.CONTROL, "dynamic_update"], 4)
+
+
+def random_program(seed, plan=share_of_all_steps):
+    """Its jaxpr, its inputs, which of them are shared, and how to compare its results."""
+    rng = np.random.default_rng(seed)
+    inputs, program = draw_inputs(rng, MEMBERS), Program(rng, {})
+    shared = [key[-1] for key in inputs]
+
+    def member(*arrays):
+        program.inputs.update(zip(inputs, arrays, strict=True))
+        program.run(plan(seed))
+        return program.results
+
+    jaxpr = jax.make_jaxpr(member)(*of_member(0, inputs.values(), shared))
+    return jaxpr, list(inputs.values()), shared, program.checks
+
+
+quick_program = cache(random_program)
+
+
+def of_member(member, inputs, shared):
+    return [x if is_shared else x[member] for x, is_shared in zip(inputs, shared, strict=True)]
+
+
+def by_plain_jax(jaxpr, inputs, shared):
+    """One member at a time, and with nothing known to XLA that it could fold."""
+    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "algsimp"}
+    run = jax.jit(lambda *x: evaluate(jaxpr, opened(jaxpr)[1], *x), compiler_options=options)
+    members = [jax.device_get(run(*of_member(k, inputs, shared))) for k in range(MEMBERS)]
+    return list(map(np.stack, zip(*members, strict=True)))
+
+
+def disagreement(found, expected, check):
+    if found.dtype.kind not in "fc":
+        return found != expected
+    if check.ulps is None:
+        parts = [(part(found), part(expected)) for part in (np.real, np.imag)]
+        same = [(a == b) & (np.signbit(a) == np.signbit(b)) | (a != a) & (b != b) for a, b in parts]
+        return ~(same[0] & same[1])
+    info = np.finfo(found.dtype)
+    allowed = check.ulps * info.eps * np.maximum(abs(expected), check.floor) + info.tiny
+    same = (found == expected) | np.isnan(found) & np.isnan(expected)
+    if found.dtype.kind == "c":
+        same |= ~np.isfinite(found) & ~np.isfinite(expected)
+    return ~(same | np.isfinite(expected) & (abs(found - expected) <= allowed))
+
+
+def faults(jaxpr, inputs, shared, checks, ways):
+    expected = by_plain_jax(jaxpr, inputs, shared)
+    for way in ways:
+        count = 1 if way == "alone" else MEMBERS
+        with with_avx2(way == "avx2"):
+            kernel = compile_kernel(jaxpr, shared, alone=count == 1)
+            found = kernel(count, jaxpr.out_avals, *of_member(slice(count), inputs, shared))
+            found = jax.device_get(found)
+        for k, (a, b, check) in enumerate(zip(found, expected, checks, strict=True)):
+            with np.errstate(all="ignore"):
+                wrong = disagreement(a, b[:count], check)
+            if wrong.any():
+                yield f"{way}, result {k}, {check.label}: {a[wrong][:3]} for {b[:count][wrong][:3]}"
+
+
+@pytest.mark.parametrize("seed", range(PARTS))
+def test_a_random_program_agrees_with_jax(seed):
+    assert list(faults(*quick_program(seed), [WAYS[seed % 3]])) == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_loops_and_branches_agree_with_jax(seed):
+    assert list(faults(*random_program(seed, loops_and_branches), [WAYS[seed]])) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("plan", [share_of_all_steps, loops_and_branches])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_further_programs_agree_with_jax_at_every_width(seed, plan):
+    assert list(faults(*random_program(seed, plan), WAYS)) == []
+    jax.clear_caches()
+
+
+def primitives_in(jaxpr):
+    for equation in equations(jaxpr):
+        yield equation.primitive.name
+        if (expanded := expansion(equation)) is not None:
+            yield from primitives_in(expanded)
+
+
+def test_the_programs_use_every_rule_for_which_this_jax_has_a_primitive():
+    existing = {
+        x.name for x in gc.get_objects() if type(x) is not type and issubclass(type(x), Primitive)
+    }
+    used = {name for seed in range(PARTS) for name in primitives_in(quick_program(seed)[0])}
+    assert existing.intersection(translate._RULES) - used == set()
