@@ -97,6 +97,7 @@ for name in "sin", "cos", "tan", "sinh", "cosh", "tanh":
 # XLA's log1p is off by 127 ulp near −0.41.
 for name, kinds in ("log1p", "f"), ("log1p", "c"), ("atanh", "f"):
     entrywise(name, kinds, ulps=128 + LOOSE)
+entrywise("exp at best", "f", 1, LOOSE, partial(lax.exp, accuracy=lax.AccuracyMode.HIGHEST))
 entrywise("sqrt", "c", ulps=LOOSE)
 entrywise("pow", "c", 2, ulps=LOOSE)
 if hasattr(lax, "polynomial"):

@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax._src.lax.eval_jaxpr import eval_jaxpr_p
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core.primitives import closed_call_p, empty2_p
 
 from clebschjax._control import choose, rarely, repeat, total, when
 from tests.backends.programs import STEPS, step
@@ -119,11 +121,7 @@ def dynamic_slice(p):
     sizes = [
         p.choice([size, size, n - (n > 1)]) for size, n in zip(window(p, x), x.shape, strict=True)
     ]
-    p.keep(
-        lax.dynamic_slice(
-            x, starts(p, x.ndim), sizes, allow_negative_indices=x.shape < (99,) and p.chance()
-        )
-    )
+    p.keep(lax.dynamic_slice(x, starts(p, x.ndim), sizes, allow_negative_indices=p.chance()))
 
 
 @step
@@ -200,6 +198,8 @@ def identities(p):
         *lax.optimization_barrier((x, lax.platform_dependent(x, tpu=jnp.copy, default=jnp.copy)))
     )
     p.keep(lax.reduce_precision(p.array("f4", (2,)), 8, 23), total(np.int32(0)))
+    p.keep(lax.stage(x), lax.stage(np.int32(1)))
+    p.keep(empty2_p.bind(dtype=np.dtype(np.int32), memory_space=jax.memory.Space.Device) & 0)
     jax.debug.callback(lambda _: None, np.int32(1))
 
 
@@ -209,6 +209,17 @@ def calls(p):
     forward.defjvp(lambda x, dx: (*x, *dx))
     backward.defvjp(lambda x: (x, None), lambda _, dx: (dx,))
     p.keep(jax.jit(jax.checkpoint(forward))(backward(p.any_array(large=True))))
+
+
+@step
+def inner_calls(p):
+    """These arise within JAX's transformations, and their names vary with its version."""
+    x = p.any_array()
+    jaxpr = jax.make_jaxpr(lax.stop_gradient)(x)
+    if closed_call_p is eval_jaxpr_p:
+        return p.keep(*eval_jaxpr_p.bind(x, call_jaxpr=jaxpr))
+    p.keep(*closed_call_p.bind(x, **closed_call_p.get_bind_params({"call_jaxpr": jaxpr})))
+    return p.keep(*eval_jaxpr_p.bind(x, jaxpr=jaxpr))
 
 
 def body(p, carried, others=()):
@@ -266,9 +277,12 @@ def while_(p, carried):
 
 @control
 def mapped_while(p, carried):
+    def moved(x, i):
+        return x.at[i].set(x[-1]) if x.ndim and x.size and p.chance() else jnp.flip(x)
+
     def loop(count, *arrays):
         def turn(state):
-            return state[0] + 1, [jnp.flip(x) for x in state[1]]
+            return state[0] + 1, [moved(x, state[0]) for x in state[1]]
 
         return lax.while_loop(lambda state: state[0] < count, turn, (np.int32(0), list(arrays)))[1]
 

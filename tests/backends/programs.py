@@ -13,8 +13,11 @@ import numpy as np
 from jax import lax
 
 TYPES = [np.dtype(x) for x in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split()]  # noqa: SIM905
-LENGTH = 700
+LENGTH = 150
 """That of each input."""
+
+THRESHOLDS = {"MANY": 24, "HUGE": 32}
+"""In place of the compiler's own, so that quick programs reach its ways with large arrays."""
 
 STEPS = {}
 """By name, each function of a `Program` that adds a step to it."""
@@ -138,8 +141,8 @@ class Program:
         ]
         if earlier and self.chance():
             return self.choice(earlier)
-        if large and least_rank < 3 and self.chance(0.25):
-            return self.array(self.dtype(kinds), self.choice([(90, 3), (2, 260), (20, 2, 7)]))
+        if large and self.chance(0.35):
+            return self.array(self.dtype(kinds), self.choice([(9, 3), (2, 26), (3, 2, 7), (18, 2)]))
         return self.array(self.dtype(kinds), self.shape(least_rank, empty))
 
     def array(self, dtype, shape, mild=False):

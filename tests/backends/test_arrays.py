@@ -69,3 +69,13 @@ def test_a_scalar_that_was_updated_in_a_loop_can_be_reshaped():
         return lax.fori_loop(0, 2, lambda _, y: y.at[...].add(x), x).reshape(1, 1)
 
     assert_as_jax(last, TIMES)
+
+
+def test_a_large_array_passes_through_branches_and_loops_in_memory():
+    def swap(i):
+        pair = jnp.arange(60_000), jnp.zeros(60_000, int)
+        pair = lax.cond(i > 0, lambda a, b: (a.at[i].set(-1), b), lambda a, b: (a, b), *pair)
+        return [x[:3] for x in lax.fori_loop(0, i, lambda _, x: (x[1], x[0] + 1), pair)]
+
+    assert graph_of(swap, np.arange(4)).size < 1000
+    assert_as_jax(swap, np.arange(4))

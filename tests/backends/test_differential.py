@@ -5,6 +5,7 @@ CLEBSCHJAX_SEEDS=first:end chooses the seeds of the slow test.
 
 import gc
 import os
+from contextlib import contextmanager
 from functools import cache
 
 import jax
@@ -12,10 +13,11 @@ import numpy as np
 import pytest
 
 from clebschjax._unstable import Primitive, equations, evaluate, expansion, opened
-from clebschjax.backends.compiler import translate
+from clebschjax.backends.compiler import arrays, translate
 from clebschjax.backends.kernel import compile_kernel
+from clebschjax.backends.rules import control, indexing, shapes
 from tests.backends import entry_steps, moving_steps  # noqa: F401
-from tests.backends.programs import STEPS, Program, draw_inputs
+from tests.backends.programs import STEPS, THRESHOLDS, Program, draw_inputs
 from tests.backends.support import with_avx2
 
 MEMBERS = 19
@@ -30,7 +32,7 @@ def share_of_all_steps(seed):
 
 
 def loops_and_branches(seed):
-    return np.random.default_rng(seed).choice([*moving_steps.CONTROL, "dynamic_update"], 4)
+    return np.random.default_rng(seed).choice([*moving_steps.CONTROL, "dynamic_update"], 6)
 
 
 def random_program(seed, plan=share_of_all_steps):
@@ -39,8 +41,8 @@ def random_program(seed, plan=share_of_all_steps):
     inputs, program = draw_inputs(rng, MEMBERS), Program(rng, {})
     shared = [key[-1] for key in inputs]
 
-    def member(*arrays):
-        program.inputs.update(zip(inputs, arrays, strict=True))
+    def member(*values):
+        program.inputs.update(zip(inputs, values, strict=True))
         program.run(plan(seed))
         return program.results
 
@@ -78,11 +80,20 @@ def disagreement(found, expected, check):
     return ~(same | np.isfinite(expected) & (abs(found - expected) <= allowed))
 
 
+@contextmanager
+def low_thresholds():
+    with pytest.MonkeyPatch.context() as patch:
+        for module in arrays, translate, control, indexing, shapes:
+            for name in THRESHOLDS.keys() & vars(module):
+                patch.setattr(module, name, THRESHOLDS[name])
+        yield
+
+
 def faults(jaxpr, inputs, shared, checks, ways):
     expected = by_plain_jax(jaxpr, inputs, shared)
     for way in ways:
         count = 1 if way == "alone" else MEMBERS
-        with with_avx2(way == "avx2"):
+        with with_avx2(way == "avx2"), low_thresholds():
             kernel = compile_kernel(jaxpr, shared, alone=count == 1)
             found = kernel(count, jaxpr.out_avals, *of_member(slice(count), inputs, shared))
             found = jax.device_get(found)

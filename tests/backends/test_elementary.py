@@ -2,16 +2,22 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
 from jax import lax
 
-from tests.backends.support import as_kernel, as_plain_jax
+from clebschjax.backends import llvm
+from clebschjax.backends.compiler.analysis import Analysis
+from clebschjax.backends.compiler.translate import translate
+from clebschjax.backends.cpu import _ForCpu
+from tests.backends.support import as_kernel
 
 LONG = np.longdouble
 PI = 4 * np.arctan(LONG(1))
+LN2 = np.log(LONG(2))
 TYPES = [np.float32, np.float64]
 COUNT = 4000
 
@@ -54,6 +60,16 @@ def erf_inv(y):
     return np.copysign(np.where(np.isinf(x), x, x - excess * np.exp(x * x) * np.sqrt(PI) / 2), y)
 
 
+def sinpi(x):
+    whole = np.rint(x)
+    return np.where(x - whole == 0, 0 * x, np.sin(PI * (x - whole)) * (1 - 2 * (whole % 2)))
+
+
+def cospi(x):
+    whole = np.rint(x)
+    return np.sin(PI * (0.5 - abs(x - whole))) * (1 - 2 * (whole % 2)) + 0
+
+
 # The reference, and the greatest error in ulp.
 UNARY = {
     "exp": (np.exp, 1.5),
@@ -79,8 +95,19 @@ UNARY = {
     "erfc": (erfc, 5),
     "erf_inv": (erf_inv, 4),
 }
-if hasattr(lax, "log2"):
-    UNARY["log2"] = np.log2, 2
+# These are primitives only in later versions of JAX.
+LATER = {
+    "log2": (np.log2, 2),
+    "log2p1": (lambda x: np.log1p(x) / LN2, 3),
+    "exp2m1": (lambda x: np.where(abs(x) < 1, np.expm1(x * LN2), np.exp2(x) - 1), 3),
+    "sinpi": (sinpi, 3),
+    "cospi": (cospi, 3),
+    "tanpi": (lambda x: sinpi(x) / cospi(x), 5),
+    "asinpi": (lambda x: np.arcsin(x) / PI, 4),
+    "acospi": (lambda x: np.arccos(x) / PI, 3),
+    "atanpi": (lambda x: np.arctan(x) / PI, 4),
+}
+UNARY |= {name: entry for name, entry in LATER.items() if hasattr(lax, name)}
 
 
 def edges(dtype):
@@ -177,10 +204,35 @@ def test_a_function_of_a_constant_is_folded_to_the_same_value(dtype):
     np.testing.assert_array_equal(folded, computed)
 
 
-def test_threefry_gives_the_bits_of_jax():
-    from jax.extend.random import threefry2x32_p
+COMPLEX = {
+    **{name: getattr(np, name) for name in ("sqrt", "exp", "log", "abs", "sign", "reciprocal")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+}
 
-    words = np.random.default_rng(0).integers(0, 2**32, (4, 9, 3), np.uint32)
-    np.testing.assert_array_equal(
-        *(run(threefry2x32_p.bind, *words) for run in (as_kernel, as_plain_jax))
-    )
+
+@pytest.mark.parametrize("dtype", TYPES)
+def test_complex_functions_are_within_a_few_ulp_of_the_modulus(dtype):
+    x, y = pairs(dtype)
+    usual = np.isfinite(x) & np.isfinite(y) & (y != 0)
+    z, info = x[usual] + 1j * y[usual], np.finfo(dtype)
+    results = as_kernel(lambda z: [getattr(lax, name)(z) for name in COMPLEX], z)
+    for (name, reference), found in zip(COMPLEX.items(), results, strict=True):
+        with np.errstate(all="ignore"):
+            exact = reference(z.astype(np.clongdouble))
+            error = abs(found - exact) / abs(exact) / info.eps
+        normal = (info.tiny / info.eps < abs(exact)) & (abs(exact) < info.max)
+        assert error[normal].max() <= 6, name
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+def test_no_function_calls_a_library(dtype):
+    def apply(x):
+        binary = lax.pow, lax.atan2, lax.rem, lax.nextafter
+        return [getattr(lax, name)(x) for name in UNARY] + [
+            function(x, x + 1) for function in binary
+        ]
+
+    analysis = Analysis(*translate(jax.make_jaxpr(apply)(dtype(1)), [False]))
+    source, binding = _ForCpu(analysis, 1, careful=True).module(), llvm.binding()
+    machine = binding.Target.from_triple("nvptx64-nvidia-cuda").create_target_machine("sm_80")
+    assert "call" not in machine.emit_assembly(binding.parse_assembly(source))

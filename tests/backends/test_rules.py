@@ -117,7 +117,7 @@ REFUSED = {
     "asin on complex128": lambda mu: jnp.arcsin(1j * mu),
     "type float16": lambda mu: mu.astype(np.float16),
     "random_seed": lambda mu: jax.random.normal(jax.random.key(0)),
-    "exp with accuracy": lambda mu: lax.exp(mu, accuracy=lax.AccuracyMode.HIGHEST),
+    "exp with accuracy": lambda mu: lax.exp(mu, accuracy=lax.Tolerance(ulps=1)),
     "precision=F64_F64_F64": lambda mu: jnp.dot(mu, mu, precision="F64_F64_F64"),
     "mantissa_bits=10": lambda mu: lax.reduce_precision(mu, 5, 10),
     "from float64 to float32": lambda mu: lax.bitcast_convert_type(mu, np.float32),

@@ -31,7 +31,8 @@ Index = Sequence[int | Node]
 
 FEW, MANY = 16, 256
 """Up to `FEW` entries are picked from by comparisons. Over `MANY` are not written out unasked."""
-_MOST = MAX_NODES // 8
+HUGE = 1024
+"""An array of more entries stays in memory wherever it can."""
 # Reading through more tables in a row could exhaust Python's stack.
 _DEEPEST = 64
 
@@ -202,7 +203,7 @@ def shifted(i: int | Node, offset: int | Node) -> int | Node:
 
 
 def require_unrollable(shape: Shape) -> Shape:
-    if prod(shape) > _MOST:
+    if prod(shape) > MAX_NODES // 8:
         raise Unsupported(f"the size of an array of shape {shape}")
     return shape
 
@@ -295,11 +296,11 @@ def each(function: Callable[..., Number], *arrays: Value) -> Value:
 def is_lazy(array: Value) -> bool:
     """Whether an array repeats a few numbers, or is a large table that may be read later.
 
-    A local buffer may have changed by then, so it is read at once unless it is too large for that.
+    A local buffer may have changed by then, so it is read at once unless it is huge.
     """
     if isinstance(array, Table):
         changes = isinstance(array, Stored) and array.buffer.kind == "local"
-        return array.size > (_MOST if changes else FEW) and array.depth < _DEEPEST
+        return array.size > (HUGE if changes else FEW) and array.depth < _DEEPEST
     return (
         0
         < prod(n for n, step in zip(array.shape, array.strides, strict=True) if step or not n)

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jax.lax import AccuracyMode
 
 from clebschjax._control import ALGEBRAIC, VERBATIM
 from clebschjax._unstable import Equation, Jaxpr, Literal, ShapedArray, expansion, opened, scopes
 from clebschjax.backends.compiler import numbers
-from clebschjax.backends.compiler.arrays import FEW, Stored, Table, Value, each, from_constant
+from clebschjax.backends.compiler.arrays import FEW, HUGE, Stored, Table, Value, each, from_constant
 from clebschjax.backends.compiler.graph import INDEX, Buffer, Graph, Unsupported
 from clebschjax.backends.compiler.numbers import Number
 
@@ -19,8 +20,8 @@ Rule = Callable[..., Any]
 _RULES: dict[str, Rule] = {}
 # These say where an array lies or what JAX may promote it to, and not what it holds.
 _IMMATERIAL = frozenset({"sharding", "out_sharding", "weak_type"})
-# These have their usual meaning if they are None.
-_OPTIONAL = frozenset({"accuracy", "out_dtype"})
+# With these values they ask for nothing special. Each function has one form, its most accurate.
+_USUAL = {"accuracy": (None, *AccuracyMode), "out_dtype": (None,)}
 
 
 @dataclass(frozen=True)
@@ -79,9 +80,7 @@ def rule(*names: str, ignoring: Sequence[str] = ()) -> Callable[[Rule], Rule]:
         def apply(site: Site, *operands: Value) -> Any:
             given = site.equation.params
             for name, value in given.items():
-                if not (
-                    name in keywords or name in ignored or (name in _OPTIONAL and value is None)
-                ):
+                if not (name in keywords or name in ignored or value in _USUAL.get(name, ())):
                     raise site.refuse(f"with {name}={value}")
             if missing := required.difference(given):
                 raise site.refuse(f"without {min(missing)}")
@@ -153,8 +152,8 @@ def translate(closed: Jaxpr, shared: Sequence[bool]) -> tuple[Graph, list[Buffer
 
     def returned(position: int, result: Value) -> Buffer:
         variable, source = jaxpr.outvars[position], len(shared) + position
-        if isinstance(result, Stored) and result.is_writable:
-            # An array that was updated in place is kept in its output all along.
+        if isinstance(result, Stored) and result.is_writable and result.size > HUGE:
+            # It is kept in its output all along, which is slower to reach but needs no scratch.
             result.buffer.kind, result.buffer.source = "output", source
             return result.buffer
         if not isinstance(result, Table) and result.size > 2 * FEW and result.strides[0]:

@@ -37,7 +37,6 @@ def _callback(site: Site, *operands: Value, callback: Callable[..., Any], effect
 @rule("copy", "stop_gradient", "stage")
 @rule("name", ignoring=["name"])
 @rule("sharding_constraint", ignoring=["layout", "context_mesh", "unconstrained_dims"])
-@rule("reshard", ignoring=["dst_sharding", "concrete_mesh"])
 def _identity(site: Site, array: Value) -> Value:
     return array
 

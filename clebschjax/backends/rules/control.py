@@ -17,7 +17,10 @@ from clebschjax._unstable import Equation, Jaxpr, opened, scan_counts, scopes
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays import (
+    HUGE,
+    MANY,
     Stored,
+    Table,
     Value,
     always,
     counted,
@@ -47,7 +50,10 @@ def _total(site: Site, count: Value) -> Value:
 
 
 class _State:
-    """Arrays that pass through a loop or a branch: as nodes, or in buffers that stay in place."""
+    """Arrays that pass through a loop or a branch: as nodes, or in buffers that stay in place.
+
+    A huge array always has a buffer.
+    """
 
     def __init__(self, site: Site, values: Sequence[Value], in_place: Sequence[bool]) -> None:
         self._types = [variable.aval for variable in site.equation.outvars[: len(values)]]
@@ -55,7 +61,7 @@ class _State:
         self._stored = {
             k: writable(graph, values[k], aval.dtype)
             for k, aval in enumerate(self._types)
-            if in_place[k]
+            if in_place[k] or aval.size > HUGE
         }
         self.first = self._nodes(values)
 
@@ -76,7 +82,9 @@ class _State:
     def nodes(self, values: Sequence[Value]) -> list[Node]:
         """Undo `arrays`. Whatever is not in its buffer is read first, and then copied there."""
         nodes = self._nodes(values)
-        moved = {k: whole(values[k]) for k, x in self._stored.items() if not _holds(x, values[k])}
+        moved = {
+            k: _snapshot(x, values[k]) for k, x in self._stored.items() if not _holds(x, values[k])
+        }
         for k, entries in moved.items():
             self._stored[k].fill(entries, self._graph.mask)
         return nodes
@@ -88,6 +96,13 @@ class _State:
 
 def _holds(stored: Stored, value: Value) -> bool:
     return isinstance(value, Stored) and value.buffer is stored.buffer and value.is_writable
+
+
+def _snapshot(model: Stored, value: Value) -> Value:
+    """An array that stays as it is when the buffers are written."""
+    if isinstance(value, Table) and value.size > MANY:
+        return Stored.empty(model.graph, model.shape, model.dtype).fill(value)
+    return whole(value)
 
 
 def _keep(flag: Node, new: Sequence[Node], old: Sequence[Node]) -> list[Node]:
@@ -121,9 +136,7 @@ def _while(
     body_nconsts: int,
 ) -> list[Value]:
     graph, fixed = site.graph, cond_nconsts + body_nconsts
-    # Under `vmap` there is a flag for each position on the leading axes of all that is carried.
-    mapped = bool(opened(cond_jaxpr)[0].outvars[0].aval.shape)
-    in_place = [not mapped and _updates(site.equation, k) for k in range(fixed, len(operands))]
+    in_place = [_updates(site.equation, k) for k in range(fixed, len(operands))]
     state, going, flags = _State(site, operands[fixed:], in_place), graph.mask, np.empty(0)
 
     def test(nodes: Sequence[Node]) -> Node:
@@ -136,6 +149,7 @@ def _while(
         return going
 
     def where_going(new: Value, old: Value) -> Value:
+        """Under `vmap` there is a flag for each position on the leading axes."""
         spread = flags.reshape(flags.shape + (1,) * (len(new.shape) - flags.ndim))
         return each(numbers.select, spread, new, old)
 
@@ -143,7 +157,7 @@ def _while(
         with _within(graph, going):
             before = state.arrays(nodes)
             after = call(graph, body_jaxpr, [*operands[cond_nconsts:fixed], *before])
-            after = list(map(where_going, after, before)) if mapped else after
+            after = list(map(where_going, after, before)) if flags.shape else after
             return _keep(going, state.nodes(after), nodes)
 
     def loop() -> list[Node]:

@@ -11,6 +11,7 @@ from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays import (
     FEW,
+    HUGE,
     Derived,
     Index,
     Shape,
@@ -145,7 +146,7 @@ def _unstack(site: Site, array: Value, *, axis: int) -> list[Value]:
 
 @rule("concatenate")
 def _concatenate(site: Site, *arrays: Value, dimension: int) -> Value:
-    if sum(array.size for array in arrays if isinstance(array, Table) and is_lazy(array)) > 1024:
+    if sum(array.size for array in arrays if isinstance(array, Table) and is_lazy(array)) > HUGE:
         return _joined(site.shape, arrays, dimension)
     require_unrollable(site.shape)
     return np.concatenate(list(map(whole, arrays)), dimension)
