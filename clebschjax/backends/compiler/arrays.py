@@ -31,7 +31,8 @@ Index = Sequence[int | Node]
 
 FEW, MANY = 16, 256
 """Up to `FEW` entries are picked from by comparisons. Over `MANY` are not written out unasked."""
-_MOST = MAX_NODES // 8
+HUGE = 1024
+"""An array of more entries stays in memory wherever it can."""
 # Reading through more tables in a row could exhaust Python's stack.
 _DEEPEST = 64
 
@@ -142,16 +143,14 @@ class Stored(Table):
 
         def copy(outer: tuple[Node, ...]) -> list[Node]:
             rest = self.shape[len(outer) :]
-            if prod(rest) <= MANY or not (
-                isinstance(array, Table) or not array.strides[len(outer)]
-            ):
-                indices = ((*outer, *j) for j in np.ndindex(require_unrollable(rest)))
-                self.write([(index, read(array, index)) for index in indices], mask)
-                return []
-            self.graph.renew(self.buffer)
-            return counted(self.graph, rest[0], lambda i, _: copy((*outer, i)), [])
+            if prod(rest) > FEW and (isinstance(array, Table) or not array.strides[len(outer)]):
+                self.graph.renew(self.buffer)
+                return counted(self.graph, rest[0], lambda i, _: copy((*outer, i)), [])
+            indices = ((*outer, *j) for j in np.ndindex(require_unrollable(rest)))
+            self.write([(index, read(array, index)) for index in indices], mask)
+            return []
 
-        if array.size <= MANY:
+        if array.size <= (FEW if self.buffer.kind == "output" else MANY):
             self.write(np.ndenumerate(whole(array)), mask)
         else:
             copy(())
@@ -204,7 +203,7 @@ def shifted(i: int | Node, offset: int | Node) -> int | Node:
 
 
 def require_unrollable(shape: Shape) -> Shape:
-    if prod(shape) > _MOST:
+    if prod(shape) > MAX_NODES // 8:
         raise Unsupported(f"the size of an array of shape {shape}")
     return shape
 
@@ -297,11 +296,11 @@ def each(function: Callable[..., Number], *arrays: Value) -> Value:
 def is_lazy(array: Value) -> bool:
     """Whether an array repeats a few numbers, or is a large table that may be read later.
 
-    A local buffer may have changed by then, so it is read at once unless it is too large for that.
+    A local buffer may have changed by then, so it is read at once unless it is huge.
     """
     if isinstance(array, Table):
         changes = isinstance(array, Stored) and array.buffer.kind == "local"
-        return array.size > (_MOST if changes else FEW) and array.depth < _DEEPEST
+        return array.size > (HUGE if changes else FEW) and array.depth < _DEEPEST
     return (
         0
         < prod(n for n, step in zip(array.shape, array.strides, strict=True) if step or not n)
