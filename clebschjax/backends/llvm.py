@@ -95,7 +95,12 @@ def _object_code(source: str, machine: Any) -> bytes:
     with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
-        return machine.emit_object(module)
+        # LLVM's scheduler would double the spills of our order. The option is the whole process's.
+        llvm.set_option("clebschjax", "-enable-misched=false")
+        try:
+            return machine.emit_object(module)
+        finally:
+            llvm.set_option("clebschjax", "-enable-misched=true")
 
 
 def _persistent(source: str, build: Any) -> bytes:

@@ -5,6 +5,7 @@ are those with ⟨μ, Tq⟩ = 0, which is linear in q, and M(q, p) = μ is then 
 search in `lift`, this has no loop, but it declines degenerate states.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -70,7 +71,8 @@ class QuickLift:
         q, best = candidates[0], scores[0]
         for candidate, score in zip(candidates[1:], scores[1:], strict=True):
             q, best = jnp.where(score > best, candidate, q), jnp.maximum(score, best)
-        q = over_mu(q / jnp.sqrt(_dot(q, q)))
+        # At a length of exactly one, rounding would favour one side and make the Casimirs drift.
+        q = over_mu(q / jnp.sqrt(jnp.abs(q).sum() * jnp.abs(q).max()))
 
         # The centralizer spans what the range of p ↦ M(q, p) lacks.
         momentum = contract(q, self._algebra.structure_constants.swapaxes(0, 1)).T
@@ -91,6 +93,11 @@ class QuickLift:
 
     def _centralizer(self, q: Array) -> Array:
         return contract(q, self._commuting.transpose(1, 0, 2))
+
+
+@lru_cache(maxsize=64)
+def quick_lift(algebra: LieAlgebra) -> QuickLift:
+    return QuickLift(algebra)
 
 
 def _dot(x: Array, y: Array) -> Array:

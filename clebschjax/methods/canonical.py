@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax.geometry.quick_lift import QuickLift
+from clebschjax.geometry.quick_lift import quick_lift
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.orbit import OrbitScheme, Velocity
 from clebschjax.methods.scheme import Scale, Step, Sum
@@ -55,16 +55,14 @@ class AutomaticLift(_OnCotangentBundle):
     cancels digits. A run lifts again at every segment, so growth never adds up.
     """
 
-    lifts = True
-
     def __init__(self, dynamics: Dynamics, tableau: Tableau) -> None:
         super().__init__(dynamics, tableau)
-        self._lift = QuickLift(dynamics.algebra)
+        self._lift = quick_lift(dynamics.algebra)
 
     def follow(
         self, unknowns: Array, y: Array, scale: Array, velocity: Velocity
     ) -> tuple[Array, Array, Array]:
-        return self._hamilton(y[None] + self.tableau.mix_by_parity(unknowns), scale, velocity)
+        return self._hamilton(self.tableau.mix_by_parity(unknowns, y), scale, velocity)
 
     def increment(self, unknowns: Array, y: Array, step: Step) -> Array:
         return unknowns.sum(axis=0)

@@ -28,8 +28,7 @@ class Collective(OrbitScheme):
     ) -> tuple[Array, Array, Array]:
         space = self._realization
         q, p = space.lift(y * (1 / scale))
-        dq, dp = jnp.split(self.tableau.mix(unknowns), 2, axis=1)
-        qs, ps = q[None] + dq, p[None] + dp
+        qs, ps = jnp.split(self.tableau.mix_by_parity(unknowns, jnp.concatenate([q, p])), 2, axis=1)
         offset = y - scale * space.momentum_at_rest(p)
         mus = offset[None] + scale * jax.vmap(space.momentum)(qs, ps)
         x = velocity(mus)

@@ -86,27 +86,38 @@ class Conservative(GaussMethod):
         exact, few, many = dynamics.degree * stages / 2, max(stages + 2, 4), 2 * stages + 10
         if exact <= many:
             return (scheme(max(math.ceil(exact), stages)),)
-        return scheme(few, checked=True), scheme(many)
+        return scheme(few, checked=True), scheme(many, otherwise=2 * stages + 2)
 
 
 class _Averaged(Scheme):
     """The unknowns are the increments of μ at the stages.
 
-    If it is `checked`, it declines a step whose energy a finer quadrature finds changed.
+    If it is `checked`, it declines a step whose energy a finer quadrature finds changed. Error
+    control can afford that, and so uses the number of nodes that is given as `otherwise`.
     """
 
     continues = True
 
     def __init__(
-        self, dynamics: Dynamics, tableau: Tableau, nodes: int, checked: bool = False
+        self,
+        dynamics: Dynamics,
+        tableau: Tableau,
+        nodes: int,
+        checked: bool = False,
+        otherwise: int | None = None,
     ) -> None:
         super().__init__(dynamics, tableau)
         self.shape = tableau.stages, dynamics.algebra.dim
-        self._nodes, self._checked = nodes, checked
+        self._nodes, self._checked, self._otherwise = nodes, checked, otherwise
+
+    def for_control(self) -> Scheme:
+        if self._otherwise is None:
+            return self
+        return _Averaged(self.dynamics, self.tableau, self._otherwise, checked=True)
 
     def sweep(self, unknowns: Array, y: Array, step: Step) -> tuple[Array, Array]:
         dynamics, scale = self.dynamics, step.scale.mu
-        scaled = y[None] * (1 / scale) + self.tableau.mix_by_parity(unknowns)
+        scaled = self.tableau.mix_by_parity(unknowns, y * (1 / scale))
         mus = scale * scaled
         if self._nodes == self.tableau.stages:
             x = self.at_stages(dynamics.gradient, step, mus, dynamics.sign)

@@ -20,7 +20,7 @@ class Coupled(Scheme):
     def __init__(self, inner: Scheme) -> None:
         super().__init__(inner.dynamics, inner.tableau)
         self._inner, self._split = inner, inner.dynamics.split
-        self.continues, self.lifts = inner.continues, inner.lifts
+        self.continues = inner.continues
         self.shape = inner.shape[0], inner.shape[1] + sum(self.dynamics.groups)
 
     def sweep(self, unknowns: Array, y: Array, step: Step) -> tuple[Array, Array]:
@@ -35,6 +35,9 @@ class Coupled(Scheme):
         own, y, step = self._for_inner(unknowns, y, step)
         assert step.x is not None
         return _joined(self._inner.increment(own, y, step), step.x[1].sum(axis=0))
+
+    def for_control(self) -> Scheme:
+        return Coupled(self._inner.for_control())
 
     def defect(self, unknowns: Array, y: Array, step: Step) -> Array | None:
         return self._inner.defect(*self._for_inner(unknowns, y, step))

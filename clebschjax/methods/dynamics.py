@@ -2,15 +2,26 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from clebschjax.algebra.lie_algebra import LieAlgebra
 
-Function = Callable[[Array, Array, Array | None, Any], Any]
-"""A function of t, μ, the extra states x as one vector or None, and the arguments of the step."""
+# Beyond this many operations in all, a function is evaluated at several points in a loop.
+_SIDE_BY_SIDE = 1500
+
+
+class Function(Protocol):
+    """A function of t, μ, the extra states x as one vector or None, and the step's arguments."""
+
+    @property
+    def cost(self) -> int:
+        """About how many operations on numbers it takes."""
+
+    def __call__(self, t: Array, mu: Array, x: Array | None, inputs: Any) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,11 @@ class Dynamics:
     def size(self) -> int:
         return self.algebra.dim + sum(self.groups)
 
+    @property
+    def cost(self) -> int:
+        """About how many operations `velocity` takes."""
+        return 4 * self.size + sum(x.cost for x in (self.gradient, self.force, self.rates) if x)
+
     def split(self, u: Array) -> tuple[Array, Array | None]:
         """μ and x, along the last axis."""
         if self.rates is None:
@@ -57,6 +73,13 @@ class Dynamics:
         if self.force is not None:
             rate += self.force(t, mu, x, args)
         return rate if self.rates is None else jnp.concatenate([rate, self.rates(t, mu, x, args)])
+
+
+def at_points(function: Callable[..., Array], cost: int, *points: Any) -> Array:
+    """A function at each row of its arguments. A loop keeps a costly one from being repeated."""
+    if len(points[0]) == 1 or len(points[0]) * cost <= _SIDE_BY_SIDE:
+        return jax.vmap(function)(*points)
+    return lax.map(lambda point: function(*point), points)
 
 
 def largest_in_group(values: Array, groups: tuple[int, ...]) -> Array:

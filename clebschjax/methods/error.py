@@ -5,7 +5,7 @@ samples both ends, and so notices a kink anywhere in the step. Its sweeps start 
 through the stages, whose error is of order s + 1, and each gains one order.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from clebschjax._arrays import contract
-from clebschjax.methods.dynamics import Dynamics
+from clebschjax.methods.dynamics import Dynamics, at_points
 from clebschjax.methods.scheme import Step
 
 
@@ -26,7 +26,9 @@ def local_error(dynamics: Dynamics, step: Step, u: Array, changes: Array) -> Arr
     first = dynamics.velocity(start[0], u, step.args)
 
     def sweep(_: Array, reference: Array) -> Array:
-        slopes = jax.vmap(dynamics.velocity, (0, 0, None))(times, u[None] + reference, step.args)
+        slopes = at_points(
+            partial(dynamics.velocity, args=step.args), dynamics.cost, times, u + reference
+        )
         return step.length * (
             nodes[1:, None] * first[None] + contract(jnp.asarray(integrals), slopes - first[None])
         )

@@ -33,9 +33,9 @@ class Forced(Scheme):
     def sweep(self, unknowns: Array, y: Array, step: Step) -> tuple[Array, Array]:
         assert self.dynamics.force is not None
         inner, of_y, of_r = self._parts(unknowns)
-        scale, mix = step.scale.mu, self.tableau.mix
+        scale, mix = step.scale.mu, self.tableau.mix_by_parity
         kick = of_r.sum(axis=0)
-        ys, rs = y[None] * (1 / scale) + mix(of_y), mix(of_r) - kick[None]
+        ys, rs = mix(of_y, y * (1 / scale)), mix(of_r, -kick)
 
         inner, nus, x = self._unforced.follow(
             inner,

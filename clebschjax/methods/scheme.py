@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax.methods.dynamics import Dynamics, Function
+from clebschjax.methods.dynamics import Dynamics, Function, at_points
 from clebschjax.methods.tableau import Tableau
 
 
@@ -56,7 +56,9 @@ class Step(NamedTuple):
     def sample(self, function: Function, nodes: np.ndarray, mix: Any, mus: Array) -> Array:
         """A function at some nodes. `mix` takes the increments of the stages to those nodes."""
         xs = None if self.x is None else self.x[0][None] + mix(self.x[1])
-        return jax.vmap(function, (0, 0, 0, None))(self.times(nodes), mus, xs, self.args)
+        return at_points(
+            lambda *x: function(*x, self.args), function.cost, self.times(nodes), mus, xs
+        )
 
 
 class Sum(NamedTuple):
@@ -81,11 +83,10 @@ class Scheme(ABC):
     Attributes:
         shape: The shape of K, with the stages first. It has no entries in an explicit scheme.
         continues: Whether K are the increments of one polynomial, which predicts the next K.
-        lifts: Whether y is a lift of u.
     """
 
     shape: tuple[int, int]
-    continues = lifts = False
+    continues = False
 
     def __init__(self, dynamics: Dynamics, tableau: Tableau) -> None:
         self.dynamics, self.tableau = dynamics, tableau
@@ -97,6 +98,10 @@ class Scheme(ABC):
     @abstractmethod
     def increment(self, unknowns: Array, y: Array, step: Step) -> Array:
         """The change of y over the step, in which K enters only by its sum over the stages."""
+
+    def for_control(self) -> "Scheme":
+        """The scheme to use if a step that it declines can be made shorter."""
+        return self
 
     def defect(self, unknowns: Array, y: Array, step: Step) -> Array | None:
         """How far a solved step is from what the scheme promises. It may be up to one."""

@@ -51,21 +51,26 @@ class Tableau:
         """Σ_j m_ij L_j, with the stages along the first axis."""
         return contract(jnp.asarray(self.coupling), increments)
 
-    def mix_by_parity(self, increments: Array) -> Array:
-        """As `mix`, in half the multiplications.
+    def mix_by_parity(self, increments: Array, start: Array | float = 0.0) -> Array:
+        """The stages start + Σ_j m_ij L_j, in half the multiplications of `mix`.
 
         The nodes are symmetric, so m − 1/2 takes the part of L that is even in time to the odd
         part and back, by a matrix and minus its transpose. That too keeps m_ij + m_ji = 1 exactly.
         """
-        half = self.stages // 2
-        if half < 2:
-            return self.mix(increments)
-        early, middle, late = jnp.split(increments, [half, self.stages - half])
-        sums, differences = jnp.concatenate([early + late[::-1], middle]), early - late[::-1]
-        exchange = jnp.asarray((self.coupling - self.coupling[:, ::-1])[: len(sums), :half] / 2)
-        even = sums.sum(axis=0, keepdims=True) / 2 + contract(exchange, differences)
-        odd = -contract(exchange.T, sums)
-        return jnp.concatenate([even[:half] + odd, even[half:], (even[:half] - odd)[::-1]])
+        half, skew = self.stages // 2, self.coupling - 0.5
+        if self.stages <= 2:
+            middle = increments.sum(axis=0, keepdims=True) / 2
+            return start + (
+                middle + skew.sum(1, keepdims=True) * increments[::-1] if half else middle
+            )
+        early, centre, late = jnp.split(increments, [half, self.stages - half])
+        sums, differences = jnp.concatenate([early + late[::-1], centre]), early - late[::-1]
+        exchange = (skew - skew[:, ::-1])[: len(sums), :half] / 2
+        even = start + sums.sum(axis=0, keepdims=True) / 2
+        for column, difference in zip(exchange.T, jnp.split(differences, half), strict=True):
+            even += column[:, None] * difference
+        odd = contract(jnp.asarray(exchange.T), sums)
+        return jnp.concatenate([even[:half] - odd, even[half:], (even[:half] + odd)[::-1]])
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,10 +35,14 @@ class Tolerance(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """The longest step to try next, and what the error of the last step allowed."""
+    """The longest step to try next, and what the error of the last step allowed.
+
+    The `ceiling` lies below the last step that could not be solved, and rises slowly.
+    """
 
     reach: Array
     allowed: Array
+    ceiling: Array
 
 
 def first_pace(dynamics: Dynamics, step: Step, u: Array) -> Pace:
@@ -49,7 +53,7 @@ def first_pace(dynamics: Dynamics, step: Step, u: Array) -> Pace:
     time = jnp.where((size > 0) & (speed > 0), size / jnp.where(speed > 0, speed, 1), jnp.inf).min()
     span = jnp.abs(step.dt)
     reach = jnp.clip(_FIRST_MOVE * time.astype(span.dtype), 1e-9 * span, span / 64)
-    return Pace(reach, jnp.zeros_like(reach))
+    return Pace(reach, jnp.zeros_like(reach), jnp.full_like(reach, jnp.inf))
 
 
 def error_ratio(
@@ -84,7 +88,6 @@ def next_pace(pace: Pace, length: Array, ratio: Array, stages: Stages) -> Pace:
     factor = jnp.clip(factor * jnp.maximum(trend, 0.7), _LEAST_FACTOR, _GREATEST_FACTOR)
     # A step that the end of its piece cut short says little about a whole one.
     cut = accepted & (2 * length < pace.reach)
-    return Pace(
-        jnp.where(cut, pace.reach, length * factor),
-        jnp.where(accepted & ~cut, allowed, pace.allowed),
-    )
+    ceiling = jnp.where(jnp.isnan(ratio), 0.7 * length, 1.03 * pace.ceiling)
+    reach = jnp.where(cut, pace.reach, jnp.minimum(length * factor, ceiling))
+    return Pace(reach, jnp.where(accepted & ~cut, allowed, pace.allowed), ceiling)

@@ -142,7 +142,7 @@ class Simulation(Operation):
 
         jumps: Any = (None, None) if course.times.jumps is None else (index, flag)
         clock: Any = Clock(index, *jumps, time if controlled else None)  # type: ignore[arg-type, misc]
-        parts: Any = (Sum(state, state), index, Pace(time, time) if controlled else None)  # type: ignore[arg-type]
+        parts: Any = (Sum(state, state), index, Pace(time, time, time) if controlled else None)  # type: ignore[arg-type]
         mark = Mark(clock, *parts, surface and Bracket(time, height, height))  # type: ignore[arg-type, misc]
         tally: Any = index, flag, index, index, count, count, time if controlled else None
         saves = course.saves.shape[0]

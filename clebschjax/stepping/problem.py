@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from math import prod
 from typing import Any, NamedTuple
 
@@ -84,6 +85,7 @@ class Problem:
             return (GivenLift(self.dynamics, self.method.tableau(self.dtype)),)
         return tuple(map(with_extra_states, self.method.schemes(self.dynamics, self.dtype)))
 
+    @lru_cache(maxsize=64)  # noqa: B019
     def segment(self) -> int:
         """The number of steps after which a run starts afresh from its state.
 

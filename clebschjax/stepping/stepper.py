@@ -10,7 +10,7 @@ from jax import Array, lax
 from clebschjax._control import choose
 from clebschjax._derivatives import pull_back
 from clebschjax.methods.scheme import Scale, Scheme, Step, Sum
-from clebschjax.methods.stages.equations import Equations
+from clebschjax.methods.stages.equations import ADJOINT, Equations
 from clebschjax.methods.stages.predictor import History, Predictor
 from clebschjax.methods.stages.solver import Stages, StageSolver
 from clebschjax.stepping.control import error_ratio
@@ -104,9 +104,9 @@ class Stepper:
         unknowns, y, *place = taped
         step = self.problem.step(course, *place)  # type: ignore[arg-type]
         (source,) = jax.vjp(lambda k: self._increment(k, y, step), unknowns)[1](cotangent)
+        _, transposed = jax.vjp(lambda k: self._equations.image(k, (y, step)), unknowns)
         guess = self.adjoint_predictor.guess(history, turn, step.length)
-        operands = source, unknowns, (y, step)
-        stages = self._adjoint_solver.solve(self._equations.adjoint(), guess, active, operands)
+        stages = self._adjoint_solver.solve(ADJOINT, guess, active, (source, transposed))
 
         def whole(point: tuple[Array, Course]) -> tuple[Array, Array]:
             at = point[0], self.problem.step(point[1], *place)  # type: ignore[arg-type]
@@ -123,8 +123,8 @@ def steppers_for(problem: Problem, course: Course, derivatives: int) -> list[Ste
     """A stepper for each scheme that is worth having, in a run that is differentiated so often."""
     schemes = problem.schemes()
     if course.tolerance is not None:
-        # A lift would grow too fast over long steps. Any other first scheme can shorten its step.
-        schemes = schemes[-1:] if schemes[0].lifts else schemes[:1]
+        # A lift that is carried along would grow too fast over long steps.
+        schemes = (schemes[-1].for_control(),)
     elif problem.brief or derivatives > 1:
         schemes = schemes[-1:]
     return [Stepper(problem, scheme, course, scheme is schemes[-1]) for scheme in schemes]

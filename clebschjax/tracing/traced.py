@@ -7,6 +7,8 @@ or a closure is never stale, and an equal function that was built anew finds the
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +16,27 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from clebschjax._control import VERBATIM
-from clebschjax._unstable import Jaxpr, Literal, Tracer, equations, evaluate, opened, used_inputs
+from clebschjax._unstable import (
+    Equation,
+    inner_jaxprs,
+    Jaxpr,
+    Literal,
+    Tracer,
+    equations,
+    evaluate,
+    opened,
+    used_inputs,
+)
 
 # A constant up to this size is part of the program, where its zeros and ones cost nothing.
 _LARGEST_CONSTANT = 4096
 # These parameters are Python functions that give derivatives. They are compared by tracing those.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+# These cost nothing of their own, or in the case of sums about as much as what they add up.
+_MOVES = frozenset({
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split", "concatenate"),
+    *("stack", "unstack", "pad", "convert_element_type", "gather", "iota", "add_any"),
+})  # fmt: skip
 
 
 class Signature(NamedTuple):
@@ -68,6 +85,10 @@ class Traced:
     def reads_time(self) -> bool:
         return used_inputs(self.jaxpr)[0]
 
+    @cached_property
+    def cost(self) -> int:
+        return sum(map(_operations, equations(self.jaxpr)))
+
     def has(self, *primitives: str) -> bool:
         return any(equation.primitive.name in primitives for equation in equations(self.jaxpr))
 
@@ -94,6 +115,17 @@ def trace(function: Callable[..., Any], signature: Signature, passed: list[Any] 
     constants, digest = tuple(map(constant, values)), _Digest()
     digest.add((constants, jaxpr))
     return Traced(digest.key, signature, isinstance(results, list), jaxpr, constants)
+
+
+def _operations(equation: Equation) -> int:
+    name = equation.primitive.name
+    if name in _MOVES or not equation.outvars or any(inner_jaxprs(equation)):
+        return 0
+    size = prod(equation.outvars[0].aval.shape)
+    if name == "dot_general":
+        summed = equation.params["dimension_numbers"][0][0]
+        return size * prod(equation.invars[0].aval.shape[axis] for axis in summed)
+    return size * (20 if "accuracy" in equation.params and name != "sqrt" else 1)
 
 
 def _is_passed(value: Any) -> bool:

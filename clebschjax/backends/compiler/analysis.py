@@ -15,6 +15,7 @@ from clebschjax.backends.compiler.graph import (
     Store,
     Unsupported,
 )
+from clebschjax.backends.compiler.schedule import Schedule
 
 
 class Analysis:
@@ -26,6 +27,7 @@ class Analysis:
         buffers: The buffers that are needed.
         callbacks: All callbacks.
         has_fallback: Whether a rare branch is needed.
+        schedule: The order in which to compute the nodes.
     """
 
     def __init__(self, graph: Graph, outputs: Sequence[Buffer]) -> None:
@@ -41,6 +43,7 @@ class Analysis:
         self.buffers = [x for x in self.users if isinstance(x, Buffer)]
         self.has_fallback = any(isinstance(x, Branch) and x.rare for x in self.users)
         self.varying = self._reached([x for x in self.buffers if x.kind in ("own", "output")])
+        self.schedule = Schedule(self.users)
         if not self.varying.isdisjoint(self.callbacks):
             raise Unsupported("a callback on values that differ between members")
 

@@ -32,9 +32,12 @@ class Region:
 
 
 class Node:
-    """A scalar. The `detail` of a constant is its value, and that of a load its buffer."""
+    """A scalar. The `detail` of a constant is its value, and that of a load its buffer.
 
-    __slots__ = "args", "detail", "dtype", "graph", "number", "op", "region"
+    If it is `algebraic`, the sign of a zero does not matter to it.
+    """
+
+    __slots__ = "algebraic", "args", "detail", "dtype", "graph", "number", "op", "region"
 
     def __init__(
         self,
@@ -47,6 +50,7 @@ class Node:
     ) -> None:
         self.graph, self.op, self.dtype = graph, op, dtype
         self.args, self.detail, self.region = args, detail, region
+        self.algebraic = graph.algebraic
         self.number = graph.size = graph.size + 1
         if self.number > MAX_NODES:
             raise Unsupported(f"its size, of over {MAX_NODES:,} operations on scalars")
@@ -133,13 +137,12 @@ class Graph:
     """
 
     def __init__(self) -> None:
-        self.size = 0
+        self.size, self.algebraic = 0, False
         self.root = self.region = self._floor = Region(None, 0)
         self._known: dict[Any, Node] = {}
         self._bodies: dict[Region, Region] = {}
         self.mask = self.constant(True, BOOL)
         self.scope = object()
-        self.algebraic = False
         self.built: dict[Any, Any] = {}
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
@@ -162,6 +165,7 @@ class Graph:
                     region = arg.region
             region = self._bodies.get(region, region)
             found = self._known[key] = Node(self, op, dtype, args, detail, region)
+        found.algebraic &= self.algebraic
         return found
 
     def load(self, buffer: Buffer, start: Node, offset: int) -> Node:

@@ -139,44 +139,19 @@ class Renderer(ABC):
 
     def _compute(self, nodes: Sequence[Node]) -> None:
         """Write nodes after their operands, each at the present end of its own region."""
-        here, names, pending = self._region, self._names, list(nodes[::-1])
-        while pending:
-            node = pending[-1]
-            if node in names or _is_fixed(node):
-                pending.pop()
-                continue
-            fused = self._fused(node)
-            operands = node.args if fused is None else fused[0]
-            missing = [x for x in operands[::-1] if x not in names and not _is_fixed(x)]
-            if missing:
-                pending += missing
-            else:
-                self._region = node.region
-                names[node] = self._node(node) if fused is None else self._fma(node, *fused)
+        here, schedule = self._region, self.analysis.schedule
+        for node in schedule.order(nodes, self._names):
+            self._region, fused = node.region, schedule.fused.get(node)
+            self._names[node] = self._node(node) if fused is None else self._fma(node, *fused)
         self._region = here
 
-    def _fused(self, node: Node) -> tuple[tuple[Node, ...], int] | None:
-        """For ±a·b ± c whose product has no other use: a, b and c, and which of them to negate.
-
-        Left to LLVM, the choice and so the rounding could depend on the number of lanes.
-        """
-        if node.op in ("add", "sub") and node.dtype.kind == "f":
-            for side in 1, 0:
-                term = node.args[side]
-                alone = len(self.analysis.users[term]) == 1
-                if term.op == "mul" and alone and term.region is node.region:
-                    return (
-                        *term.args,
-                        node.args[1 - side],
-                    ), 2 - 2 * side if node.op == "sub" else 3
-        return None
-
-    def _fma(self, node: Node, operands: Sequence[Node], negated: int) -> str:
+    def _fma(self, node: Node, operands: Sequence[Node], negated: int | None) -> str:
         lanes = self.width(node)
         values = [self.value(x, lanes) for x in operands]
-        if negated < 3:
+        if negated is not None:
             values[negated] = self.emit(f"fneg {type_of(node.dtype, lanes)} {values[negated]}")
-        return self.emit(self.instructions.intrinsic("fmuladd", node.dtype, lanes, values))
+        call = self.instructions.intrinsic("fmuladd", node.dtype, lanes, values)
+        return self.emit(call.replace("call", "call nsz", 1) if node.algebraic else call)
 
     def _node(self, node: Node) -> str:
         op, lanes = node.op, self.width(node)
@@ -311,10 +286,3 @@ class Renderer(ABC):
             self.write(
                 f"{self._names[node]} = phi {type_of(node.dtype, self.width(node))} {choices}"
             )
-
-
-def _is_fixed(node: Node) -> bool:
-    """Whether a node is a constant or a known entry of a shared input, read at each use."""
-    if node.op == "load":
-        return node.detail[0].kind == "shared" and node.args[0].op == "constant"
-    return node.op == "constant"

@@ -49,7 +49,9 @@ def mul(a: Operand, b: Operand) -> Node:
             return neg(mul(a, neg(b)))
     if a.op == "neg":
         return neg(mul(a.args[0], b))
-    return neg(mul(a, b.args[0])) if b.op == "neg" else _folded("mul", operator.mul, a, b)
+    if b.op == "neg":
+        return neg(mul(a, b.args[0]))
+    return _regrouped(a, b) or _regrouped(b, a) or _folded("mul", operator.mul, a, b)
 
 
 def div(a: Operand, b: Operand) -> Node:
@@ -269,6 +271,21 @@ def _extreme(a: Node, b: Node, greatest: bool) -> Node:
     words = (bitcast(x, np.dtype(f"i{a.dtype.itemsize}")) for x in (a, b))
     tied = bitcast((both if greatest else either)(*words), a.dtype)
     return select(eq(a, b), tied, select(either(lt(low, high), is_nan(b)), b, a))
+
+
+def _regrouped(product: Node, v: Node) -> Node | None:
+    """(x·u)·v as x·(u·v), if that is a constant or can be computed outside the loop that x is in.
+
+    Unless the scope is algebraic, u or v must be 2, which keeps the rounding.
+    """
+    if product.op != "mul" or product.dtype.kind != "f":
+        return None
+    x, u = sorted(product.args, key=lambda x: (x.op == "constant", -x.region.depth))
+    if u.op == v.op == "constant":
+        exact = 2 in (u.detail, v.detail) and 1e-30 < u.detail * v.detail < 1e30
+        return mul(x, mul(u, v)) if exact else None
+    outside = max(u.region.depth, v.region.depth) < x.region.depth - 1
+    return mul(x, mul(u, v)) if outside and (product.algebraic or x.graph.algebraic) else None
 
 
 def _adds_nothing(zero: Node) -> bool:

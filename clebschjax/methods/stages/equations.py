@@ -34,23 +34,15 @@ class Equations:
         """F_K·direction."""
         return jax.jvp(lambda k: self.image(k, operands), (unknowns,), (direction,))[1]
 
-    def linearized(self) -> "Equations":
-        """The equations for dK. Their operands are the source F_x·dx, K and those of K."""
-
-        def image(change: Array, operands: Any) -> Array:
-            return operands[0] + self.derivative(change, *operands[1:])
-
-        return Equations(jax.jit(image), lambda _: 0)
-
-    def adjoint(self) -> "Equations":
-        """The equations for D = K̄ − source. Their operands are the source, K and those of K."""
-
-        def image(change: Array, operands: Any) -> Array:
-            source, unknowns, point = operands
-            return jax.vjp(lambda k: self.image(k, point), unknowns)[1](source + change)[0]
-
-        return Equations(jax.jit(image), lambda operands: norm(operands[0]))
-
 
 def norm(x: Array) -> Array:
     return jnp.abs(x).sum()
+
+
+LINEARIZED = Equations(lambda change, given: given[0] + given[1](change), lambda _: 0)
+"""The equations for dK. Their operands are the source F_x·dx, and F_K as from `jax.linearize`."""
+
+ADJOINT = Equations(
+    lambda change, given: given[1](given[0] + change)[0], lambda given: norm(given[0])
+)
+"""The equations for K̄ − source. Their operands are the source, and F_Kᵀ as from `jax.vjp`."""

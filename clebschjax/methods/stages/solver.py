@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from clebschjax._control import rarely
 from clebschjax._derivatives import along, nonzero
-from clebschjax.methods.stages.equations import Equations
+from clebschjax.methods.stages.equations import LINEARIZED, Equations
 from clebschjax.methods.stages.newton import newton
 from clebschjax.methods.stages.sweeps import sweep
 
@@ -83,10 +83,10 @@ def _solve_jvp(
     first = source if isinstance(first, SymbolicZero) else first
     # At an equilibrium the sweeps for K end at once, however slowly those for dK contract.
     change = replace(solver, newton=True).solve(
-        equations.linearized(),
+        LINEARIZED,
         Guess(first, jnp.clip(stages.sweeps - 3, 1, guess.ahead)),
         stages.converged,
-        (source, stages.unknowns, operands),
+        (source, jax.linearize(lambda k: equations.image(k, operands), stages.unknowns)[1]),
     )
     constant: Any = (SymbolicZero(jax.typeof(x).to_tangent_aval()) for x in stages[1:])
     return stages, Stages(jnp.where(change.converged, change.unknowns, jnp.nan), *constant)

@@ -16,7 +16,7 @@ _GRACE = 4
 _CONVERGED = 2
 # What sweeps leave undone has the same sign at every step, and so would make the Casimirs drift.
 # They go on until it is this fraction of a rounding of K, or is lost in the noise.
-_UNBIASED = 2.0**-7
+_UNBIASED = 2.0**-9
 
 
 class _Sweeping(NamedTuple):
