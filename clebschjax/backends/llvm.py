@@ -73,7 +73,7 @@ class Library:
         for symbol, address in (symbols or {}).items():
             llvm.add_symbol(symbol, address)
         # A context keeps every constant that it has seen, so each module gets its own.
-        context = llvm.create_context()
+        context = new_context()
         code = _persistent(source, lambda: _object_code(source, machine))
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), machine)
         weakref.finalize(self, _release, self._engine, context).atexit = False
@@ -84,6 +84,14 @@ class Library:
         return self._engine.get_function_address(function)
 
 
+def new_context() -> Any:
+    """One that reads opaque pointers, which llvmlite 0.44 has to be asked for."""
+    llvm = binding()
+    if llvm.llvm_version_info[0] == _OLDEST_LLVM:
+        return llvm.context.ContextRef(llvm.ffi.lib.LLVMPY_ContextCreate(True))
+    return llvm.create_context()
+
+
 def _release(engine: Any, context: Any) -> None:
     """An engine must go before its context."""
     engine.close()
@@ -92,7 +100,7 @@ def _release(engine: Any, context: Any) -> None:
 
 def _object_code(source: str, machine: Any) -> bytes:
     llvm = binding()
-    with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
+    with new_context() as context, llvm.parse_assembly(source, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
         return machine.emit_object(module)
