@@ -198,7 +198,6 @@ def identities(p):
         *lax.optimization_barrier((x, lax.platform_dependent(x, tpu=jnp.copy, default=jnp.copy)))
     )
     p.keep(lax.reduce_precision(p.array("f4", (2,)), 8, 23), total(np.int32(0)))
-    p.keep(lax.stage(x), lax.stage(np.int32(1)))
     p.keep(empty2_p.bind(dtype=np.dtype(np.int32), memory_space=jax.memory.Space.Device) & 0)
     jax.debug.callback(lambda _: None, np.int32(1))
 
@@ -213,13 +212,11 @@ def calls(p):
 
 @step
 def inner_calls(p):
-    """These arise within JAX's transformations, and their names vary with its version."""
+    """This arises within JAX's transformations. JAX 0.10 records it as a `closed_call`."""
     x = p.any_array()
     jaxpr = jax.make_jaxpr(lax.stop_gradient)(x)
-    if closed_call_p is eval_jaxpr_p:
-        return p.keep(*eval_jaxpr_p.bind(x, call_jaxpr=jaxpr))
-    p.keep(*closed_call_p.bind(x, **closed_call_p.get_bind_params({"call_jaxpr": jaxpr})))
-    return p.keep(*eval_jaxpr_p.bind(x, jaxpr=jaxpr))
+    name = "call_jaxpr" if closed_call_p is eval_jaxpr_p else "jaxpr"
+    p.keep(*eval_jaxpr_p.bind(x, **{name: jaxpr}))
 
 
 def body(p, carried, others=()):

@@ -134,4 +134,6 @@ def test_the_programs_use_every_rule_for_which_this_jax_has_a_primitive():
         x.name for x in gc.get_objects() if type(x) is not type and issubclass(type(x), Primitive)
     }
     used = {name for seed in range(PARTS) for name in primitives_in(quick_program(seed)[0])}
+    if "closed_call" in used:
+        used.add("eval_jaxpr")
     assert existing.intersection(translate._RULES) - used == set()

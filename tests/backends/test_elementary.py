@@ -235,4 +235,5 @@ def test_no_function_calls_a_library(dtype):
     analysis = Analysis(*translate(jax.make_jaxpr(apply)(dtype(1)), [False]))
     source, binding = _ForCpu(analysis, 1, careful=True).module(), llvm.binding()
     machine = binding.Target.from_triple("nvptx64-nvidia-cuda").create_target_machine("sm_80")
-    assert "call" not in machine.emit_assembly(binding.parse_assembly(source))
+    with llvm.new_context() as context, binding.parse_assembly(source, context) as module:
+        assert "call" not in machine.emit_assembly(module)

@@ -34,7 +34,7 @@ def _callback(site: Site, *operands: Value, callback: Callable[..., Any], effect
     return []
 
 
-@rule("copy", "stop_gradient", "stage")
+@rule("copy", "stop_gradient")
 @rule("name", ignoring=["name"])
 @rule("sharding_constraint", ignoring=["layout", "context_mesh", "unconstrained_dims"])
 def _identity(site: Site, array: Value) -> Value:

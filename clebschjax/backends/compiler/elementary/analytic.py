@@ -37,8 +37,9 @@ def modulus(z: Complex) -> Node:
 
 
 def sign(z: Complex) -> Complex:
-    size = modulus(z)
-    return numbers.select(s.eq(size, 0), z, Complex(s.div(z.real, size), s.div(z.imag, size)))
+    _, larger, stretch = _polar(z)
+    unit = Complex(*(s.div(s.div(x, larger), stretch) for x in numbers.parts(z)))
+    return numbers.select(s.both(s.eq(z.real, 0), s.eq(z.imag, 0)), z, unit)
 
 
 def sqrt(z: Complex) -> Complex:
