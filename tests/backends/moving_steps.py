@@ -232,6 +232,9 @@ def body(p, carried, others=()):
         results = list(STEPS[q.choice(CONTROL)](q, results))
     q.run(q.choice(INNER) for _ in range(q.integer(0, 1)))
     like = [[y for y in q.pool if (y.shape, y.dtype) == (x.shape, x.dtype)] for x in results]
+    if carried[-1].ndim == 0 and carried[0].size and carried[0].dtype.kind != "c":
+        # The first array, as it was before its updates, lives on in the last.
+        results[-1] = carried[0].ravel()[q.integer(-1, 0)].astype(carried[-1].dtype)
     return [
         q.choice([x, x, x, q.choice(same), q.array(x.dtype, x.shape)])
         for x, same in zip(results, like, strict=True)
@@ -243,7 +246,7 @@ def control(function):
 
     def apply(p, carried=None):
         if carried is None:
-            x = p.any_array(large=True)
+            x = p.any_array(p.integer(0, 1), large=True)
             carried = [x, p.choice([x, p.array(x.dtype, x.shape), p.any_array()]), p.index()]
         results = function(p, carried)
         p.keep(*results)
@@ -253,7 +256,8 @@ def control(function):
 
 
 def turns(p, shape=()):
-    return p.array("i4", shape) & 3
+    own = p.inputs[np.dtype("i4"), False, False][p.integer(0, 99)]
+    return (p.array("i4", shape) + p.choice([own, own, 0])) & 3
 
 
 @control

@@ -55,3 +55,14 @@ def test_sine_and_cosine_share_one_reduction_outside_a_loop():
     branch, loop, _ = graph_of(turn, np.ones(2)).root.effects
     assert branch.rare
     assert loop.body.effects == []
+
+
+def test_an_update_in_place_spares_members_that_have_finished_and_values_read_before_it():
+    def turn(state):
+        k, x, before = state
+        return k + 1, x.at[0].add(k + 1), before + x[0]
+
+    def loop(n):
+        return lax.while_loop(lambda state: state[0] < n, turn, (0, jnp.arange(5), 0))
+
+    assert_as_jax(loop, COUNTS)

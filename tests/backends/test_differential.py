@@ -32,7 +32,7 @@ def share_of_all_steps(seed):
 
 
 def loops_and_branches(seed):
-    return np.random.default_rng(seed).choice([*moving_steps.CONTROL, "dynamic_update"], 6)
+    return np.random.default_rng(seed).choice([*moving_steps.CONTROL, "while_", "while_"], 8)
 
 
 def random_program(seed, plan=share_of_all_steps):
@@ -58,8 +58,9 @@ def of_member(member, inputs, shared):
 
 
 def by_plain_jax(jaxpr, inputs, shared):
-    """One member at a time, and with nothing known to XLA that it could fold."""
-    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "algsimp"}
+    """One member at a time, unsimplified: XLA drops signs of zeros, and may crash to fold 1 % 0."""
+    passes = "algsimp,constant_folding"
+    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": passes}
     run = jax.jit(lambda *x: evaluate(jaxpr, opened(jaxpr)[1], *x), compiler_options=options)
     members = [jax.device_get(run(*of_member(k, inputs, shared))) for k in range(MEMBERS)]
     return list(map(np.stack, zip(*members, strict=True)))
@@ -109,9 +110,9 @@ def test_a_random_program_agrees_with_jax(seed):
     assert list(faults(*quick_program(seed), [WAYS[seed % 3]])) == []
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_loops_and_branches_agree_with_jax(seed):
-    assert list(faults(*random_program(seed, loops_and_branches), [WAYS[seed]])) == []
+    assert list(faults(*random_program(seed, loops_and_branches), [WAYS[seed % 3]])) == []
 
 
 @pytest.mark.slow
