@@ -6,7 +6,7 @@ CLEBSCHJAX_SEEDS=first:end chooses the seeds of the slow test.
 import gc
 import os
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -58,10 +58,9 @@ def of_member(member, inputs, shared):
 
 
 def by_plain_jax(jaxpr, inputs, shared):
-    """One member at a time, unsimplified: XLA drops signs of zeros, and may crash to fold 1 % 0."""
-    passes = "algsimp,constant_folding"
-    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": passes}
-    run = jax.jit(lambda *x: evaluate(jaxpr, opened(jaxpr)[1], *x), compiler_options=options)
+    """One member at a time, unsimplified, and with no constants: XLA may crash to fold 1 % 0."""
+    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "algsimp"}
+    run = partial(jax.jit(partial(evaluate, jaxpr), compiler_options=options), opened(jaxpr)[1])
     members = [jax.device_get(run(*of_member(k, inputs, shared))) for k in range(MEMBERS)]
     return list(map(np.stack, zip(*members, strict=True)))
 
