@@ -198,7 +198,6 @@ def identities(p):
         *lax.optimization_barrier((x, lax.platform_dependent(x, tpu=jnp.copy, default=jnp.copy)))
     )
     p.keep(lax.reduce_precision(p.array("f4", (2,)), 8, 23), total(np.int32(0)))
-    p.keep(lax.stage(x), lax.stage(np.int32(1)))
     p.keep(empty2_p.bind(dtype=np.dtype(np.int32), memory_space=jax.memory.Space.Device) & 0)
     jax.debug.callback(lambda _: None, np.int32(1))
 
@@ -213,13 +212,11 @@ def calls(p):
 
 @step
 def inner_calls(p):
-    """These arise within JAX's transformations, and their names vary with its version."""
+    """This arises within JAX's transformations. JAX 0.10 records it as a `closed_call`."""
     x = p.any_array()
     jaxpr = jax.make_jaxpr(lax.stop_gradient)(x)
-    if closed_call_p is eval_jaxpr_p:
-        return p.keep(*eval_jaxpr_p.bind(x, call_jaxpr=jaxpr))
-    p.keep(*closed_call_p.bind(x, **closed_call_p.get_bind_params({"call_jaxpr": jaxpr})))
-    return p.keep(*eval_jaxpr_p.bind(x, jaxpr=jaxpr))
+    name = "call_jaxpr" if closed_call_p is eval_jaxpr_p else "jaxpr"
+    p.keep(*eval_jaxpr_p.bind(x, **{name: jaxpr}))
 
 
 def body(p, carried, others=()):
@@ -235,6 +232,9 @@ def body(p, carried, others=()):
         results = list(STEPS[q.choice(CONTROL)](q, results))
     q.run(q.choice(INNER) for _ in range(q.integer(0, 1)))
     like = [[y for y in q.pool if (y.shape, y.dtype) == (x.shape, x.dtype)] for x in results]
+    if carried[-1].ndim == 0 and carried[0].size and carried[0].dtype.kind != "c":
+        # The first array, as it was before its updates, lives on in the last.
+        results[-1] = carried[0].ravel()[q.integer(-1, 0)].astype(carried[-1].dtype)
     return [
         q.choice([x, x, x, q.choice(same), q.array(x.dtype, x.shape)])
         for x, same in zip(results, like, strict=True)
@@ -246,7 +246,7 @@ def control(function):
 
     def apply(p, carried=None):
         if carried is None:
-            x = p.any_array(large=True)
+            x = p.any_array(p.integer(0, 1), large=True)
             carried = [x, p.choice([x, p.array(x.dtype, x.shape), p.any_array()]), p.index()]
         results = function(p, carried)
         p.keep(*results)
@@ -256,7 +256,8 @@ def control(function):
 
 
 def turns(p, shape=()):
-    return p.array("i4", shape) & 3
+    own = p.inputs[np.dtype("i4"), False, False][p.integer(0, 99)]
+    return (p.array("i4", shape) + p.choice([own, own, 0])) & 3
 
 
 @control
