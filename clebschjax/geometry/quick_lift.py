@@ -71,8 +71,7 @@ class QuickLift:
         q, best = candidates[0], scores[0]
         for candidate, score in zip(candidates[1:], scores[1:], strict=True):
             q, best = jnp.where(score > best, candidate, q), jnp.maximum(score, best)
-        # At a length of exactly one, rounding would favour one side and make the Casimirs drift.
-        q = over_mu(q / jnp.sqrt(jnp.abs(q).sum() * jnp.abs(q).max()))
+        q = over_mu(q / jnp.sqrt(_dot(q, q)))
 
         # The centralizer spans what the range of p ↦ M(q, p) lacks.
         momentum = contract(q, self._algebra.structure_constants.swapaxes(0, 1)).T

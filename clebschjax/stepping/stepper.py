@@ -11,12 +11,16 @@ from clebschjax._control import choose
 from clebschjax._derivatives import pull_back
 from clebschjax.methods.scheme import Scale, Scheme, Step, Sum
 from clebschjax.methods.stages.equations import ADJOINT, Equations
-from clebschjax.methods.stages.predictor import History, Predictor
+from clebschjax.methods.stages.predictor import History, Predictor, takes_long_steps
 from clebschjax.methods.stages.solver import Stages, StageSolver
 from clebschjax.stepping.control import error_ratio
 from clebschjax.stepping.problem import Course, Problem
 from clebschjax.stepping.status import Status
 from clebschjax.stepping.timetable import Clock
+
+# What sweeps leave undone tends to have one sign, and so would make the Casimirs drift. They go on
+# until it is this fraction of a rounding of K. On long steps rounding itself has a larger bias.
+_MARGIN, _MARGIN_OF_LONG_STEPS = 2.0**-10, 2.0**-3
 
 
 class Attempt(NamedTuple):
@@ -52,9 +56,8 @@ class Stepper:
         self.adjoint_predictor = Predictor(scheme, equal, smooth, backward=True)
         # Through `jit`, each is traced once however often it is used.
         self._sweep, self._increment = jax.jit(scheme.sweep), jax.jit(scheme.increment)
-        self._equations = Equations(
-            lambda k, at: self._sweep(k, *at)[0], lambda _: 1, advances=True
-        )
+        margin = _MARGIN_OF_LONG_STEPS if takes_long_steps(scheme) else _MARGIN
+        self._equations = Equations(lambda k, at: self._sweep(k, *at)[0], lambda _: 1, margin)
 
     def attempt(
         self, course: Course, history: History, turn: Array, y: Sum, step: Step, active: Array

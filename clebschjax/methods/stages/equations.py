@@ -16,13 +16,13 @@ class Equations:
     Attributes:
         image: The right-hand side.
         floor: A function of the operands. Errors are measured against it, plus |K|.
-        advances: Whether K moves the state. What a solver leaves of it then adds up over a run.
+        margin: If K moves the state, the fraction of a rounding of K that sweeps may leave undone.
         noisy: Whether sweeps may end short of round-off, if `image` seems to be no more precise.
     """
 
     image: Callable[[Array, Any], Array]
     floor: Callable[[Any], Any]
-    advances: bool = False
+    margin: float | None = None
     noisy: bool = True
 
     def rounding(self, size: Array, operands: Any) -> Array:

@@ -1,7 +1,7 @@
 """Guessing the solution of the next step's stage equations.
 
 When steps are short and equal, each stage's unknowns vary smoothly from step to step, and a
-polynomial through the last twelve is wrong only in the twelfth power of the step. That saves about
+polynomial through the last fourteen is wrong only in a high power of the step. That saves about
 half of the sweeps. Otherwise the last step's collocation polynomial is continued.
 """
 
@@ -20,7 +20,7 @@ from clebschjax.methods.stages.equations import norm
 from clebschjax.methods.stages.solver import Guess, Stages
 
 # The polynomial amplifies rounding errors by 2^depth, so fewer steps serve float32.
-_DEPTH, _DEPTH_FLOAT32 = 12, 4
+_DEPTH, _DEPTH_FLOAT32 = 14, 4
 # A polynomial that moves the unknowns by more than this fraction is not to be trusted.
 _PLAUSIBLE = 0.4
 # How far a collocation polynomial is continued, in units of its own step.
@@ -122,10 +122,16 @@ def takes_long_steps(scheme: Scheme) -> bool:
 
 
 def _weights(depth: int, dtype: np.dtype) -> np.ndarray:
-    """The weight of each slot after 0, 1, … steps. From `depth` steps on they only rotate."""
+    """The weight of each slot after 0, 1, … steps. From `depth` steps on they only rotate.
+
+    Sweeps end a little short, and on the side that they came from. So that this does not add up,
+    the highest term of a whole polynomial is left out and doubled in turn.
+    """
     weights = np.zeros((2 * depth, depth), dtype)
     for steps, row in enumerate(weights):
         points = min(steps, depth)
+        swing = (-1) ** steps if points == depth else 0
         for age in range(1, points + 1):
-            row[(steps - age) % depth] = (-1) ** (age + 1) * comb(points, age)
+            weight = comb(points, age) + swing * comb(points - 1, age - 1)
+            row[(steps - age) % depth] = (-1) ** (age + 1) * weight
     return weights

@@ -14,9 +14,6 @@ MAX_SWEEPS = 48
 _GRACE = 4
 # A change of fewer roundings than this is round-off.
 _CONVERGED = 2
-# What sweeps leave undone has the same sign at every step, and so would make the Casimirs drift.
-# They go on until it is this fraction of a rounding of K, or is lost in the noise.
-_UNBIASED = 2.0**-9
 
 
 class _Sweeping(NamedTuple):
@@ -44,7 +41,7 @@ def sweep(
     unknowns, _ = repeat(lambda state: state[1] < ahead, blind, (guess, jnp.zeros_like(ahead)))
     size, eps = norm(unknowns), float(jnp.finfo(guess.dtype).eps)
     rounding = equations.rounding(size, operands)
-    negligible = _UNBIASED * eps * size if equations.advances else rounding
+    negligible = rounding if equations.margin is None else equations.margin * eps * size
 
     def tested(old: _Sweeping) -> _Sweeping:
         unknowns, last = equations.image(old.unknowns, operands), old.change
