@@ -5,6 +5,7 @@ are those with ⟨μ, Tq⟩ = 0, which is linear in q, and M(q, p) = μ is then 
 search in `lift`, this has no loop, but it declines degenerate states.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -91,6 +92,11 @@ class QuickLift:
 
     def _centralizer(self, q: Array) -> Array:
         return contract(q, self._commuting.transpose(1, 0, 2))
+
+
+@lru_cache(maxsize=64)
+def quick_lift(algebra: LieAlgebra) -> QuickLift:
+    return QuickLift(algebra)
 
 
 def _dot(x: Array, y: Array) -> Array:

@@ -10,13 +10,17 @@ from jax import Array, lax
 from clebschjax._control import choose
 from clebschjax._derivatives import pull_back
 from clebschjax.methods.scheme import Scale, Scheme, Step, Sum
-from clebschjax.methods.stages.equations import Equations
-from clebschjax.methods.stages.predictor import History, Predictor
+from clebschjax.methods.stages.equations import ADJOINT, Equations
+from clebschjax.methods.stages.predictor import History, Predictor, takes_long_steps
 from clebschjax.methods.stages.solver import Stages, StageSolver
 from clebschjax.stepping.control import error_ratio
 from clebschjax.stepping.problem import Course, Problem
 from clebschjax.stepping.status import Status
 from clebschjax.stepping.timetable import Clock
+
+# What sweeps leave undone tends to have one sign, and so would make the Casimirs drift. They go on
+# until it is this fraction of a rounding of K. On long steps rounding itself has a larger bias.
+_MARGIN, _MARGIN_OF_LONG_STEPS = 2.0**-10, 2.0**-3
 
 
 class Attempt(NamedTuple):
@@ -52,9 +56,8 @@ class Stepper:
         self.adjoint_predictor = Predictor(scheme, equal, smooth, backward=True)
         # Through `jit`, each is traced once however often it is used.
         self._sweep, self._increment = jax.jit(scheme.sweep), jax.jit(scheme.increment)
-        self._equations = Equations(
-            lambda k, at: self._sweep(k, *at)[0], lambda _: 1, advances=True
-        )
+        margin = _MARGIN_OF_LONG_STEPS if takes_long_steps(scheme) else _MARGIN
+        self._equations = Equations(lambda k, at: self._sweep(k, *at)[0], lambda _: 1, margin)
 
     def attempt(
         self, course: Course, history: History, turn: Array, y: Sum, step: Step, active: Array
@@ -104,9 +107,9 @@ class Stepper:
         unknowns, y, *place = taped
         step = self.problem.step(course, *place)  # type: ignore[arg-type]
         (source,) = jax.vjp(lambda k: self._increment(k, y, step), unknowns)[1](cotangent)
+        _, transposed = jax.vjp(lambda k: self._equations.image(k, (y, step)), unknowns)
         guess = self.adjoint_predictor.guess(history, turn, step.length)
-        operands = source, unknowns, (y, step)
-        stages = self._adjoint_solver.solve(self._equations.adjoint(), guess, active, operands)
+        stages = self._adjoint_solver.solve(ADJOINT, guess, active, (source, transposed))
 
         def whole(point: tuple[Array, Course]) -> tuple[Array, Array]:
             at = point[0], self.problem.step(point[1], *place)  # type: ignore[arg-type]
@@ -123,8 +126,8 @@ def steppers_for(problem: Problem, course: Course, derivatives: int) -> list[Ste
     """A stepper for each scheme that is worth having, in a run that is differentiated so often."""
     schemes = problem.schemes()
     if course.tolerance is not None:
-        # A lift would grow too fast over long steps. Any other first scheme can shorten its step.
-        schemes = schemes[-1:] if schemes[0].lifts else schemes[:1]
+        # A lift that is carried along would grow too fast over long steps.
+        schemes = (schemes[-1].for_control(),)
     elif problem.brief or derivatives > 1:
         schemes = schemes[-1:]
     return [Stepper(problem, scheme, course, scheme is schemes[-1]) for scheme in schemes]

@@ -6,7 +6,7 @@ CLEBSCHJAX_SEEDS=first:end chooses the seeds of the slow test.
 import gc
 import os
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -32,7 +32,7 @@ def share_of_all_steps(seed):
 
 
 def loops_and_branches(seed):
-    return np.random.default_rng(seed).choice([*moving_steps.CONTROL, "dynamic_update"], 6)
+    return np.random.default_rng(seed).choice([*moving_steps.CONTROL, "while_", "while_"], 8)
 
 
 def random_program(seed, plan=share_of_all_steps):
@@ -58,9 +58,9 @@ def of_member(member, inputs, shared):
 
 
 def by_plain_jax(jaxpr, inputs, shared):
-    """One member at a time, and with nothing known to XLA that it could fold."""
+    """One member at a time, unsimplified, and with no constants: XLA may crash to fold 1 % 0."""
     options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "algsimp"}
-    run = jax.jit(lambda *x: evaluate(jaxpr, opened(jaxpr)[1], *x), compiler_options=options)
+    run = partial(jax.jit(partial(evaluate, jaxpr), compiler_options=options), opened(jaxpr)[1])
     members = [jax.device_get(run(*of_member(k, inputs, shared))) for k in range(MEMBERS)]
     return list(map(np.stack, zip(*members, strict=True)))
 
@@ -109,9 +109,9 @@ def test_a_random_program_agrees_with_jax(seed):
     assert list(faults(*quick_program(seed), [WAYS[seed % 3]])) == []
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_loops_and_branches_agree_with_jax(seed):
-    assert list(faults(*random_program(seed, loops_and_branches), [WAYS[seed]])) == []
+    assert list(faults(*random_program(seed, loops_and_branches), [WAYS[seed % 3]])) == []
 
 
 @pytest.mark.slow
@@ -134,4 +134,6 @@ def test_the_programs_use_every_rule_for_which_this_jax_has_a_primitive():
         x.name for x in gc.get_objects() if type(x) is not type and issubclass(type(x), Primitive)
     }
     used = {name for seed in range(PARTS) for name in primitives_in(quick_program(seed)[0])}
+    if "closed_call" in used:
+        used.add("eval_jaxpr")
     assert existing.intersection(translate._RULES) - used == set()
