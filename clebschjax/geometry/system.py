@@ -59,7 +59,7 @@ class LiePoissonSystem:
 
     @property
     def _resolvent(self) -> StateFunction | None:
-        """If the forcing has a stiff linear part L: (z, v, args) ↦ (1 − zL)⁻¹v, for complex z, v."""
+        """If the forcing has a stiff linear part L: (z, v, args) ↦ (1 − zL)⁻¹v, all complex."""
         return None
 
     def energy(self, t: Any, mu: Any, args: Any = None) -> Array:

@@ -35,7 +35,7 @@ class Dynamics:
         groups: The sizes of the parts of x, within each of which all entries have one unit.
         degree: That of h as a polynomial in μ, or infinity.
         autonomous: Whether no function reads the time.
-        resolvent: If f has a stiff linear part L, (1 − zL)⁻¹v. It takes z and v in place of t and μ.
+        resolvent: If f has a stiff linear part L, (1 − zL)⁻¹v, with z and v in place of t and μ.
     """
 
     algebra: LieAlgebra = field(compare=False)

@@ -38,7 +38,7 @@ def _of_x(result: Any, wanted: str, shape: tuple[int, ...]) -> list[Column]:
         _leaf_name(path): np.reshape(leaf, (*shape, *np.shape(leaf)[np.ndim(result.mu) - 1 :]))
         for path, leaf in jax.tree.leaves_with_path(result.x)
     }
-    found = []
+    found: list[Column] = []
     for name, leaf in leaves.items():
         for index in np.ndindex(leaf.shape[2:]):
             entry, values = f"{name}{list(index) or ''}", leaf[(..., *index)]

@@ -106,7 +106,7 @@ def _rotations(solution: Any) -> np.ndarray:
     """Return the rotations in a solution's x, with shape (runs, saves, 3, 3)."""
     mu = runs_of(solution, "solution", "cj.solve or cj.solve_ensemble", "ts")
     x = getattr(solution, "x", None)
-    g = x.get(KEY) if isinstance(x, Mapping) else x
+    g: Any = x.get(KEY) if isinstance(x, Mapping) else x
     shape = getattr(g, "shape", ())
     if len(shape) != np.ndim(solution.mu) + 1 or min(shape[-2:]) < 3 or np.iscomplexobj(g):
         raise ValueError(

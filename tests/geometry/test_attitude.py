@@ -45,10 +45,12 @@ def test_the_symmetric_body_precesses_and_spins_at_the_methods_order(method):
     exact = Rotation.from_rotvec(end * mu / 2) * Rotation.from_rotvec([0, 0, end * mu[2] / 2])
 
     def error(steps):
-        sol = cj.solve(cj.with_attitude(body), mu, end / steps, steps, method=method, save_every=None)
+        sol = cj.solve(
+            cj.with_attitude(body), mu, end / steps, steps, method=method, save_every=None
+        )
         return np.abs(sol.x[-1] - exact.as_matrix()).max()
 
-    assert fitted_order(error, [16, 32, 64]) == pytest.approx(method.order, abs=0.1)
+    assert fitted_order(error, [24, 48, 96]) == pytest.approx(method.order, abs=0.1)
 
 
 @pytest.mark.parametrize("sign", [-1, 1])

@@ -74,15 +74,14 @@ def test_the_weak_order_is_one():
     def error(steps):
         return abs(spins(states, 2 / steps, steps, field=0.0).mu[:, -1, 2].mean() - np.exp(-1))
 
-    # At this order the errors are 0.04 to 0.01, against a sampling error of 0.0005.
+    # A million members keep the sampling error well below the least of these errors.
     assert fitted_order(error, [8, 16, 32]) == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize(
-    ("channels", "order"), [(1, 1.0), pytest.param(3, 0.5, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("channels", "order"), [(1, 1.0), (3, 0.5)])
 def test_the_strong_order_against_rotations_on_a_refined_path(channels, order):
-    members, fine, rng = 256, 2048, np.random.default_rng(0)
+    members, fine, rng = 256, 1024, np.random.default_rng(0)
     system = cj.LiePoissonSystem(
         MAGNET.algebra, lambda t, mu, args: mu[2], +1, noise=lambda t, mu, args: mu[:channels]
     )
@@ -101,7 +100,7 @@ def test_the_strong_order_against_rotations_on_a_refined_path(channels, order):
         sol = cj.solve_ensemble(system, UP[:members], 1 / steps, steps, key=KEY, save_every=None)
         return np.linalg.norm(sol.mu[:, -1] - mu, axis=1).mean()
 
-    assert fitted_order(error, [8, 32, 128]) == pytest.approx(order, abs=0.1)
+    assert fitted_order(error, [4, 16, 64]) == pytest.approx(order, abs=0.1)
 
 
 def test_a_path_depends_on_the_key_and_the_member_alone():

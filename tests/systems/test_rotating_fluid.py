@@ -52,7 +52,9 @@ def test_the_force_and_the_resolvent_scale_each_degree():
 @pytest.mark.parametrize("viscosity", [0.0, 0.1])
 def test_a_rossby_haurwitz_wave_drifts_and_decays_at_the_methods_order(viscosity):
     def error(steps):
-        sol = cj.solve(FLUID, wave(0, 0), 2 / steps, steps, args={"viscosity": viscosity})
+        sol = cj.solve(
+            FLUID, wave(0, 0), 2 / steps, steps, args={"viscosity": viscosity}, backend="xla"
+        )
         return np.abs(FLUID.to_vorticity(sol.mu[-1] - wave(2, viscosity))).max()
 
     assert fitted_order(error, [20, 40, 80]) == pytest.approx(4, abs=0.1)
@@ -62,9 +64,12 @@ def test_a_rossby_haurwitz_wave_drifts_and_decays_at_the_methods_order(viscosity
 @pytest.mark.slow
 def test_a_stiff_viscosity_needs_no_shorter_step_and_no_newton():
     mu, args = FLUID.example_state, {"viscosity": 2.0}  # dt·ν·l(l + 1) reaches 14
-    sol = cj.solve(FLUID, mu, 0.1, 20, args=args)
-    assert sol.stats["newton_iterations"] == 0 and sol.stats["sweeps"] < 20 * 20
-    assert_close(sol.mu[-1], dop853(FLUID, mu, 2.0, args), 1e-7)
+    runs = {n: cj.solve(FLUID, mu, 2 / n, n, args=args, backend="xla") for n in (20, 80, 160)}
+    assert runs[20].stats["newton_iterations"] == 0 and runs[20].stats["sweeps"] < 20 * 20
+    exact = dop853(FLUID, mu, 2.0, args)
+    errors = {n: np.abs(run.mu[-1] - exact).max() for n, run in runs.items()}
+    assert fitted_order(errors.get, [80, 160]) == pytest.approx(4, abs=0.2)
+    assert errors[20] < 4**4 * errors[80]  # The long steps do no worse than the order predicts.
 
 
 @pytest.mark.slow

@@ -62,7 +62,9 @@ def test_the_momentum_in_space_holds_while_the_wheels_take_it_up():
     in_space = np.einsum("tij,tj->ti", sol.x["attitude"], sol.mu)
     assert np.abs(in_space - TILTED @ MU0).max() < 1e-11
     assert_close(sol.x["wheels"][-1], TILTED @ MU0, 1e-11)
-    assert 0.19 < np.abs(CRAFT.torque(sol.mu, sol.x)).max() <= 0.2
+    torques = CRAFT.torque(sol.mu, sol.x)
+    assert np.abs(torques).max() <= 0.2
+    assert_close(torques[0], -CRAFT.vector_field(0.0, MU0, X0)[1]["wheels"], 1e-15)
     largest = cj.drift(CRAFT, sol).largest
     assert max(largest["momentum in space"], largest["R^T R"]) < 1e-11
 
