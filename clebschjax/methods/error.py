@@ -6,6 +6,7 @@ through the stages, whose error is of order s + 1, and each gains one order.
 """
 
 from functools import cache, partial
+from math import factorial
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,27 @@ def local_error(dynamics: Dynamics, step: Step, u: Array, changes: Array) -> Arr
     return (
         lax.fori_loop(0, stages + 1, sweep, contract(jnp.asarray(guess), changes))[-1] - changes[-1]
     )
+
+
+def linear_error(dynamics: Dynamics, step: Step, u: Array, stages: int) -> Array:
+    """The error of a step for each radian that it turns the tangents at u, if u stands still.
+
+    Their fastest rate is found by power iteration, as the mean of the last two factors.
+    """
+
+    def iterate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        vector, _, last = state
+        _, image = jax.jvp(partial(dynamics.velocity, step.t, args=step.args), (u,), (vector,))
+        size = jnp.abs(image).max()
+        return jnp.where(size > 0, image / size, 0), last, size * jnp.abs(step.length)
+
+    vector, zero = (
+        np.random.default_rng(0).uniform(0.5, 1, len(u)).astype(u.dtype),
+        jnp.zeros((), u.dtype),
+    )
+    _, before, last = lax.fori_loop(0, 6, iterate, (jnp.asarray(vector), zero, zero))
+    constant = factorial(stages) ** 2 / (factorial(2 * stages) * factorial(2 * stages + 1))
+    return jnp.nan_to_num(constant * (before * last) ** stages)
 
 
 @cache

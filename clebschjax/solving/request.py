@@ -108,7 +108,7 @@ def prepare(system: System, states: Any, asked: Timing, options: Options) -> Req
     reach = (
         past.reach
         if past.reach is not None or times.tolerance is None
-        else np.zeros_like(times.t0, shape=())
+        else np.zeros((), times.t0.dtype)
     )
     given = Given(
         states,

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from clebschjax._control import when
 from clebschjax.methods.dynamics import Dynamics, largest_in_group
-from clebschjax.methods.error import local_error
+from clebschjax.methods.error import linear_error, local_error
 from clebschjax.methods.scheme import Step
 from clebschjax.methods.stages.solver import Stages
 from clebschjax.methods.stages.sweeps import MAX_SWEEPS
@@ -65,14 +66,22 @@ def error_ratio(
     largest = largest_in_group(sizes, (dynamics.algebra.dim, *dynamics.groups)) + precision.tiny
     sizes += _SMALLEST_ENTRY * largest + precision.tiny
     allowed = tolerance.rtol * sizes + (0 if tolerance.atol is None else tolerance.atol)
-    allowed *= _SHARE * jnp.clip((moves / sizes).max(), _SMALLEST_MOVE, 1)
+    move = (moves / sizes).max()
+    allowed *= _SHARE * jnp.clip(move, _SMALLEST_MOVE, 1)
     # No step can do better than the rounding of the state, or that of the time.
     noise = precision.eps * largest
     if not dynamics.autonomous:
         blur = jnp.finfo(step.t.dtype).eps * jnp.abs(step.t / jnp.where(step.dt == 0, 1, step.dt))
         noise += 8 * moves * blur.astype(u.dtype)
     errors = jnp.abs(local_error(dynamics, step, u, changes))
-    return (errors / (allowed + _ROUNDINGS * noise + precision.tiny)).max()
+    ratio = (errors / (allowed + _ROUNDINGS * noise + precision.tiny)).max()
+
+    # At an equilibrium any step would do for the state, but not for its derivatives.
+    def of_tangents() -> Array:
+        error = linear_error(dynamics, step, u, len(changes) - 1)
+        return jnp.maximum(ratio, error / (_SHARE * tolerance.rtol + precision.eps))
+
+    return when(move < _SMALLEST_MOVE, of_tangents, ratio)
 
 
 def next_pace(pace: Pace, length: Array, ratio: Array, stages: Stages) -> Pace:

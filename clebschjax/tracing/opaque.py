@@ -26,6 +26,9 @@ def with_tangent(function: Traced, signature: Signature) -> tuple[Traced, str | 
 
     def keyed(candidate: Callable[..., Any]) -> Traced:
         slope = trace(partial(_along_itself, candidate), signature, None)
+        # JAX traces the forward mode of a `custom_vjp` function, and refuses it only later.
+        if slope.has("custom_lin", "call_hi_primitive_linearized"):
+            raise TypeError("A custom_vjp function has no forward mode.")
         return replace(trace(candidate, signature, None), key=(function.key, slope.key))
 
     for candidate in function, _with_rule(_by_transposing, function):

@@ -18,12 +18,12 @@ from jax import Array, ShapeDtypeStruct
 from clebschjax._control import VERBATIM
 from clebschjax._unstable import (
     Equation,
-    inner_jaxprs,
     Jaxpr,
     Literal,
     Tracer,
     equations,
     evaluate,
+    inner_jaxprs,
     opened,
     used_inputs,
 )
