@@ -117,6 +117,7 @@ def _spectrum(
 
     def stretch(frame: _Frame) -> _Frame:
         if steps is None:
+            assert frame.reach is not None and given.tolerance is not None
             ahead = jnp.where(frame.reach > 0, length * frame.reach, 1e-6 * jnp.abs(span))
             end = jnp.where(
                 ahead < jnp.abs(given.t1 - frame.time),

@@ -89,6 +89,7 @@ class Trial(NamedTuple):
 def _trial(program: Program, given: Given) -> Trial:
     result = run_member(program, jax.lax.stop_gradient(given))
     span, tally = jax.lax.stop_gradient(given.t1 - given.t0), result.report.tally
+    assert tally.shortest is not None
     # If no step was held back by its error, their mean length will do.
     shortest = jnp.where(tally.shortest < jnp.inf, tally.shortest, jnp.abs(span) / tally.steps)
     return Trial(result.status, result.steps, result.time, span, shortest)

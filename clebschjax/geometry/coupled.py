@@ -26,7 +26,7 @@ _ARGUMENTS = "t", "mu", "x", "args"
 class CoupledSystem:
     """dμ_i/dt = sign · c_ij^k μ_k ∂h/∂μ_j + f_i and dx/dt = rates, where all may read μ and x.
 
-    x is any pytree of real or complex arrays: an attitude, the state of an actuator, a running cost.
+    x is any pytree of real or complex arrays: an attitude, an actuator's state, a running cost.
     It shares the stages of μ, so a method keeps its order, the Casimirs that it kept before, and
     the quadratic invariants of x. Every function of the system takes (t, mu, x, args), and so do
     `save_fn`, `stop` and the surface of a section.

@@ -89,7 +89,7 @@ def check_parts(system: Any, arguments: tuple[str, ...]) -> None:
             f"sign must be +1 or -1, got {sign!r}. "
             "Rigid bodies and tops in the body frame have sign=-1."
         )
-    object.__setattr__(system, "sign", int(sign))
+    object.__setattr__(system, "sign", int(system.sign))
 
 
 def checked_energy(value: Any) -> Array:

@@ -73,9 +73,9 @@ class Conservative(GaussMethod):
     def check(self, algebra: LieAlgebra, mu0: np.ndarray | None) -> None:
         if not self.is_exact_on(algebra):
             warn(
-                f"Conservative keeps linear and quadratic Casimirs, and those of {algebra.name} are "
-                f"not all of that kind. Use cj.{type(Auto().resolve(algebra)).__name__} to keep "
-                "every Casimir, in place of the energy."
+                f"Conservative keeps linear and quadratic Casimirs, and those of {algebra.name} "
+                f"are not all of that kind. Use cj.{type(Auto().resolve(algebra)).__name__} to "
+                "keep every Casimir, in place of the energy."
             )
 
     def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:

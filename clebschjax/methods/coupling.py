@@ -68,8 +68,8 @@ class Coupled(Scheme):
 
     def _for_inner(self, unknowns: Array, y: Array, step: Step) -> tuple[Array, Array, Step]:
         (own, of_x), (y, x) = self._split(unknowns), self._split(y)
-        assert x is not None and step.scale.x is not None
-        return own, y, step._replace(x=(x, step.scale.x[None] * of_x))
+        assert x is not None and of_x is not None and step.scale.x is not None
+        return own, y, step._replace(x=(x, step.scale.x * of_x))
 
     def _split_sum(self, total: Sum) -> list[Sum]:
         return list(map(Sum, self._split(total.value), self._split(total.error)))  # type: ignore[arg-type]

@@ -88,7 +88,7 @@ def largest_in_group(values: Array, groups: tuple[int, ...]) -> Array:
     return jnp.concatenate([jnp.full_like(x, x.max()) for x in jnp.split(values, ends)])
 
 
-def _anonymous(algebra: LieAlgebra) -> Hashable:
+def _anonymous(algebra: LieAlgebra) -> Any:
     """What a method uses of an algebra, which is neither its name nor its list of Casimirs."""
     if algebra.power_of is not None:
         return _anonymous(algebra.power_of[0]), algebra.power_of[1]

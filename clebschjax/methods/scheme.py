@@ -1,6 +1,7 @@
 """What a run needs to know about a method: the stage equations of one step."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -56,7 +57,7 @@ class Step(NamedTuple):
         """A function at some nodes. `mix` takes the increments of the stages to those nodes."""
         xs = None if self.x is None else self.x[0][None] + mix(self.x[1])
         return at_points(
-            lambda *x: function(*x, self.args), function.cost, self.times(nodes), mus, xs
+            partial(function, inputs=self.args), function.cost, self.times(nodes), mus, xs
         )
 
 

@@ -14,7 +14,7 @@ from clebschjax.solving.inputs import concrete
 from clebschjax.solving.launch import launch
 from clebschjax.solving.program import Given, Program
 from clebschjax.solving.request import Request
-from clebschjax.solving.solution import Bookmark, Event, Solution, raise_if_failed
+from clebschjax.solving.solution import SAVED, Bookmark, Event, Solution, raise_if_failed
 
 
 def simulate(request: Request, save_every: int | None) -> Solution:
@@ -60,7 +60,7 @@ def states(program: Program, u: Array) -> tuple[Array, Any]:
 def _solution(program: Program, given: Given) -> Solution:
     """That of one member, without what members may share."""
     result, functions = run_member(program, given), program.functions
-    saved: dict[str, Any] = dict.fromkeys(["mu", "x", "values", "q", "p"])
+    saved: dict[str, Any] = dict.fromkeys(["ts", *SAVED])
     if functions.observe is not None:
         saved["values"] = functions.saved_tree.unflatten(result.rows)
     elif program.lifted:
@@ -79,16 +79,15 @@ def _solution(program: Program, given: Given) -> Solution:
     if given.tolerance is not None:
         stats["rejected"] = tally.rejected
     event = crossing and Event(crossing.found, crossing.t, *states(program, crossing.u))
-    mark, no_times = _bookmark(program, given, result), None
+    mark = _bookmark(program, given, result)
     return Solution(
-        no_times,
         status=result.status,
         stats=stats,
         method=program.method,
         _bookmark=mark,
         event=event,
         **saved,
-    )  # type: ignore[arg-type]
+    )
 
 
 def _bookmark(program: Program, given: Given, result: Result) -> Bookmark:

@@ -15,28 +15,31 @@ from clebschjax.solving.solution import Solution
 
 
 def require_same_run(past: Solution, onward: Solution, request: Request, going: np.ndarray) -> None:
-    """Repeated steps must lead back to the end of the past, or else the velocity there must agree."""
-    mark, program = past._bookmark, request.program
-    state, axis = np.where(going[..., None], mark.final, np.nan), going.ndim
-    at_end = request._replace(
-        program=replace(program, progress=None), given=request.given._replace(error=state)
+    """Repeated steps must lead back to the end of the past, or else the velocity must agree."""
+    mark, final = past._bookmark, np.where(going[..., None], past._bookmark.final, np.nan)
+    given = request.given._replace(
+        mu=final, x=None, first=np.int32(0 if mark.control else mark.steps)
     )
+    at_end = request._replace(program=replace(request.program, progress=None), given=given)
     if mark.velocity is not None:
-        expected, found = [mark.velocity], [launch(_velocity, at_end)]
+        step = np.abs(mark.dt if mark.control is None else mark.control["reach"])[..., None]
+        expected, found = (
+            [final + step * np.asarray(x)] for x in (mark.velocity, launch(_velocity, at_end))
+        )
     else:
-        saved = {"values": onward.values} if past.mu is None else {"q": onward.q, "p": onward.p}
-        if past.mu is not None and past.q is None:
-            saved = {"mu": onward.mu, "x": onward.x}
-        found = [np.take(np.asarray(x), 0, axis) for x in jax.tree.leaves(list(saved.values()))]
         if past.mu is None:
-            expected = launch(
-                _observed, at_end._replace(given=at_end.given._replace(first=mark.steps))
-            )
+            expected, saved = launch(_observed, at_end), onward.values
         elif past.q is None:
-            expected = [state[..., : past.mu.shape[-1]], *jax.tree.leaves(mark.x)]
+            expected, saved = (
+                jax.tree.leaves((final[..., : past.mu.shape[-1]], mark.x)),
+                (onward.mu, onward.x),
+            )
         else:
-            expected = np.split(state, 2, axis=-1)
-    if not all(map(_agree, *([np.asarray(x)[going] for x in part] for part in (expected, found)))):
+            expected, saved = np.split(final, 2, axis=-1), (onward.q, onward.p)
+        found = [np.take(np.asarray(x), 0, going.ndim) for x in jax.tree.leaves(saved)]
+    if not all(
+        _agree(np.asarray(old)[going], new[going]) for old, new in zip(expected, found, strict=True)
+    ):
         raise ValueError(
             "Repeating the end of the run does not lead to its last state, so the system or "
             "args differ from those it was made with. Pass the same ones, or start a new run "
@@ -51,12 +54,11 @@ def _agree(old: np.ndarray, new: np.ndarray) -> bool:
 
 
 def _observed(program: Program, given: Given) -> list[Array]:
-    """What is saved of the state that comes as `error`."""
+    """What is saved at the start, where `mu` is the whole state."""
     course = course_of(program, given)
-    return program.problem(True).saved(course, course.times.start(), given.error)
+    return program.problem(True).saved(course, course.times.start(), given.mu)
 
 
 def _velocity(program: Program, given: Given) -> Any:
-    """du/dt at the state that comes as `error`, as the step that ended there saw it."""
     course = course_of(program, given)
-    return program.problem(False).velocity_before(course, course.times.start(), given.error)
+    return program.problem(False).velocity_before(course, course.times.start(), given.mu)

@@ -54,6 +54,7 @@ def run_member(program: Program, given: Given) -> Result:
     u, course = initial_state(program, given), course_of(program, given)
     times, on_grid = course.times, given.tolerance is None
     off_grid = on_grid and given.ts is not None
+    places: Any
     if off_grid:
         saves, places = sampling.steps_before(given.ts, given.t0, given.dt, *given.saves)
     elif not on_grid:
@@ -77,6 +78,7 @@ def run_member(program: Program, given: Given) -> Result:
         locate = partial(_located, program, course, u)
         if report.crossings is None:
             end, stopped = report.end, report.tally.stopped & (status == 0)
+            assert end.bracket is not None
             crossing, stumbled = locate(stopped, final, end.clock, end.bracket)
         else:
             found = jnp.arange(len(rows[0])) < report.end.row

@@ -167,7 +167,8 @@ def checked_number(value: Any, name: str, dtype: Any, *shapes: tuple[int, ...]) 
     if number.shape not in ((), *shapes):
         others = "".join(f" or have shape {shape}" for shape in shapes)
         raise ValueError(
-            f"{name} must be a scalar{others}, got shape {number.shape}. To vary it, jax.vmap the call."
+            f"{name} must be a scalar{others}, got shape {number.shape}. "
+            "To vary it, jax.vmap the call."
         )
     if (known := concrete(number)) is not None and not np.isfinite(known).all():
         raise ValueError(f"{name} must be finite in {number.dtype}, got {value}.")

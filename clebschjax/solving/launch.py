@@ -16,15 +16,16 @@ from clebschjax.solving.transforms import devices, mesh_types
 def launch(member: Callable[..., Any], request: Request, *static: Any) -> Any:
     """The results of member(program, given, *static), with an axis of members for an ensemble."""
     program, given, axes, mesh = request
-    arrays, tree = jax.tree.flatten(given)
+    structure: Any
+    arrays, structure = jax.tree.flatten(given)
     shared = None
     if axes is not None:
         spread = jax.tree.broadcast(axes, given, is_leaf=lambda x: x is None)
-        shared = tuple(axis is None for axis in tree.flatten_up_to(spread))
+        shared = tuple(axis is None for axis in structure.flatten_up_to(spread))
     with own_settings():
         if isinstance(mesh, Mesh) and shared is not None:
             arrays = devices.placed(mesh, arrays, shared)
-        results = _compiled(member, program, static, tree, shared, mesh)(*arrays)
+        results = _compiled(member, program, static, structure, shared, mesh)(*arrays)
         if program.progress is not None:
             jax.debug.callback(program.progress.close, jax.tree.leaves(results)[0].sum())
     return results

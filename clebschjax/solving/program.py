@@ -1,4 +1,4 @@
-"""A call, as the static `Program` that decides what is compiled and the arrays that it is `Given`."""
+"""A call, as the `Program` that decides what is compiled and the arrays that it is `Given`."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple

@@ -173,14 +173,15 @@ def _row_bytes(functions: Functions, states: Any, times: timing.Times) -> int:
 def _axes(given: Given, x_axis: int | None, args_axes: list[int | None]) -> Given:
     ranks = {"mu": 1, "error": 1, "t0": 0, "t1": 0, "ts": 1, "jumps": 1, "reach": 0, "seed": 1}
     own = {name: 0 for name, rank in ranks.items() if np.ndim(getattr(given, name)) > rank}
-    return Given(**dict.fromkeys(Given._fields) | own | {"x": x_axis, "args": tuple(args_axes)})
+    axes: dict[str, Any] = dict.fromkeys(Given._fields) | own
+    return Given(**axes)._replace(x=x_axis, args=tuple(args_axes))
 
 
 def _seeds(functions: Functions, options: Options, members: int | None, controlled: bool) -> Any:
     if not functions.channels:
         if options.key is not None:
             raise ValueError(
-                "key was given, but this system has no noise. Leave it out, or give the system noise=."
+                "key was given, but this system has no noise. Leave it out, or add noise=."
             )
         return None
     if controlled:

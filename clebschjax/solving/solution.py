@@ -33,8 +33,8 @@ class Bookmark:
         velocity: du/dt at the end.
         x: The final x as a pytree.
         seed: That of the noise.
-        control: With error control: "t1", the "time" that was reached, the "reach" of the next step,
-            "rtol", "atol" and "max_steps".
+        control: With error control: "t1", the "time" that was reached, the "reach" of the next
+            step, "rtol", "atol" and "max_steps".
     """
 
     t0: Any
@@ -128,8 +128,8 @@ class SolverError(RuntimeError):
 
 
 _KINKS = (
-    "A force that jumps with the state, such as jnp.sign(mu) or the gradient of a ReLU network, can "
-    "leave a step without a solution: smooth it, as in jnp.tanh(mu / width) or softplus"
+    "A force that jumps with the state, such as jnp.sign(mu) or the gradient of a ReLU network, "
+    "can leave a step without a solution: smooth it, as in jnp.tanh(mu / width) or softplus"
 )
 _EXPLANATIONS = {
     Status.NOT_CONVERGED: "the stage equations did not converge. Take a smaller dt, and check "
@@ -137,8 +137,8 @@ _EXPLANATIONS = {
     Status.NOT_FINITE: "a value was not finite. Check that args are finite, that the state stays "
     "where the Hamiltonian is defined and that it does not blow up, or take a smaller dt",
     Status.NO_LIFT: "no (q, p) reaches the state. Use cj.Coadjoint, which needs no lift",
-    Status.MAX_STEPS: "error control has used up max_steps. Raise max_steps or rtol. A stiff system "
-    f"does better with dt and steps. {_KINKS}",
+    Status.MAX_STEPS: "error control has used up max_steps. Raise max_steps or rtol. A stiff "
+    f"system does better with dt and steps. {_KINKS}",
     Status.STEP_TOO_SMALL: "the step is too short for the precision of the time. Check that the "
     "solution does not blow up, pass the times of any jumps as jumps=, and count the time from "
     f"near the run. {_KINKS}",

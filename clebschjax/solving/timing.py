@@ -56,7 +56,8 @@ class Timing:
         if (grid and control) or not (len(grid) == 2 or "t1" in control):
             raise TypeError(
                 "A run takes either dt and steps, or t1 and rtol for error control, got "
-                f"{', '.join(grid + control) or 'none of them'}. cj.suggest_step turns a tolerance into a dt."
+                f"{', '.join(grid + control) or 'none of them'}. "
+                "cj.suggest_step turns a tolerance into a dt."
             )
         return not grid
 
@@ -114,7 +115,7 @@ def checked(asked: Timing, functions: Functions, dtype: np.dtype, members: int |
     )
     if asked.ts is not None and every != 1:
         raise ValueError(f"Give ts or save_every, got both (save_every={every}). Drop one.")
-    arrays = dict.fromkeys(["dt", "t1", "ts", "jumps", "tolerance"]) | {
+    arrays: dict[str, Any] = dict.fromkeys(["dt", "t1", "ts", "jumps", "tolerance"]) | {
         "first": np.int32(asked.first)
     }
     if asked.ts is not None:
@@ -206,8 +207,8 @@ def _require_resolved(t0: np.ndarray, dt: np.ndarray, last: int) -> None:
     if rounding > _BLUR * abs(dt):
         remedy = ", or turn on JAX's 64-bit mode" if inputs.widest_float() == np.float32 else ""
         message = (
-            f"In {dt.dtype} the times of this run are rounded by up to {rounding:.2g}, against a step "
-            f"of {dt:g}, and the system reads them. Count the time from nearer the run{remedy}."
+            f"In {dt.dtype} the times of this run are rounded by up to {rounding:.2g}, against a "
+            f"step of {dt:g}, and the system reads them. Count the time from nearer it{remedy}."
         )
         if rounding >= abs(dt):
             raise ValueError(message)

@@ -4,7 +4,7 @@ The error of a step is held in proportion to how far the step moves the state. T
 then follows the tolerance at every order, and does not depend on the units of time or of the state.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,7 +32,7 @@ class Tolerance(NamedTuple):
 
     rtol: Array
     atol: Array | None
-    max_steps: Array
+    max_steps: Any
 
 
 class Pace(NamedTuple):

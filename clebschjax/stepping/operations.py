@@ -130,30 +130,32 @@ class Simulation(Operation):
     def outline(self, inputs: Sequence[Any]) -> Outcome:
         """The outcome, with shapes in place of arrays."""
         (u, _), _, course = jax.tree.unflatten(self.tree, inputs)
-        index, flag, count, time = (
-            ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(kind))
-            for kind in (jnp.int32, bool, int, course.times.dt.dtype)
-        )
-        state, height = ShapeDtypeStruct(u.shape, u.dtype), ShapeDtypeStruct((), u.dtype)
-        controlled, surface = course.tolerance is not None, self.problem.surface
+
+        def array(dtype: Any, *shape: int) -> Any:
+            return ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
         def rows(count: int, tree: Any) -> Any:
-            return jax.tree.map(lambda x: ShapeDtypeStruct((count, *x.shape), x.dtype), tree)
+            return jax.tree.map(lambda x: array(x.dtype, count, *x.shape), tree)
 
-        jumps: Any = (None, None) if course.times.jumps is None else (index, flag)
-        clock: Any = Clock(index, *jumps, time if controlled else None)  # type: ignore[arg-type, misc]
-        parts: Any = (Sum(state, state), index, Pace(time, time, time) if controlled else None)  # type: ignore[arg-type]
-        mark = Mark(clock, *parts, surface and Bracket(time, height, height))  # type: ignore[arg-type, misc]
-        tally: Any = index, flag, index, index, count, count, time if controlled else None
-        saves = course.saves.shape[0]
-        notes: Any = (
-            index,
-            Anchor(mark.u, rows(2, count)),
-            rows(saves, (clock, mark.bracket)) if surface and not surface.stops else None,
-            None if course.times.is_regular else state,
-            rows(self.plan.room, mark) if self.keeps_checkpoints else None,
+        index, flag, count, time = map(array, (jnp.int32, bool, int, course.times.dt.dtype))
+        state, height, surface = array(u.dtype, *u.shape), array(u.dtype), self.problem.surface
+        paced = None if course.tolerance is None else time
+        clock = Clock(index, offset=paced)
+        if course.times.jumps is not None:
+            clock = clock._replace(jumps=index, on_jump=flag)
+        pace = None if paced is None else Pace(time, time, time)
+        bracket = None if surface is None else Bracket(time, height, height)
+        mark, saves = Mark(clock, Sum(state, state), index, pace, bracket), course.saves.shape[0]
+        report = Report(
+            end=mark,
+            tally=Tally(index, flag, index, index, count, count, paced),
+            segments=index,
+            anchor=Anchor(mark.u, rows(2, count)),
+            crossings=rows(saves, (clock, bracket)) if surface and not surface.stops else None,
+            velocity=None if course.times.is_regular else state,
+            checkpoints=rows(self.plan.room, mark) if self.keeps_checkpoints else None,
         )
-        return Outcome(rows(saves, list(self.saved)), state, Report(mark, Tally(*tally), *notes))  # type: ignore[arg-type]
+        return Outcome(rows(saves, list(self.saved)), state, report)
 
     def shapes(self, inputs: Shapes) -> tuple[Shapes, Shapes]:
         *values, report = self.outline(inputs)

@@ -106,7 +106,7 @@ class Problem:
         return Step(times.time(before), dt, window, (course.args, white), scale)
 
     def velocity_before(self, course: Course, clock: Clock, u: Array) -> Array:
-        """The velocity of μ and x on arriving at a clock, which is the same whatever comes after."""
+        """The velocity of μ and x just before a clock, and so before any jump there."""
         t = course.times.time(clock)
         t -= course.times.direction * jnp.finfo(t.dtype).eps ** 0.8 * jnp.abs(t)
         white = course.noise and course.noise.white(clock.n, self.channels, self.dtype)

@@ -43,7 +43,7 @@ class Clock(NamedTuple):
         return self.n if self.jumps is None else self.n + self.jumps
 
     def is_before(self, other: "Clock") -> Array:
-        if self.offset is None:
+        if self.offset is None or other.offset is None:
             return self.piece < other.piece
         return jnp.where(
             self.piece == other.piece, self.offset < other.offset, self.piece < other.piece
@@ -59,7 +59,7 @@ class Timetable(NamedTuple):
         first: The node to start from.
         last: The node to end at.
         nodes: With error control, how long after t0 each node comes.
-        jumps: How long after t0 each jump comes, in the order of the run and between two infinities.
+        jumps: How long after t0 each jump comes, in the run's order and between two infinities.
     """
 
     t0: Array

@@ -66,7 +66,8 @@ def split_args(
         if not isinstance(leaf, _NUMBERS) and not (integers and type(leaf) is int):
             layout.append(leaf)
             continue
-        array, impl = leaf if hasattr(leaf, "dtype") else np.asarray(leaf), None
+        array: Any = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+        impl = None
         if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
             array, impl = jax.random.key_data(leaf), jax.random.key_impl(leaf)
         array = array if not axis else jnp.moveaxis(array, axis, 0)
@@ -149,8 +150,8 @@ class XLayout:
         for leaf, shape, is_complex in zip(leaves, self.shapes, self.is_complex, strict=True):
             if leaf.shape not in (shape, ()) or (jnp.iscomplexobj(leaf) and not is_complex):
                 raise ValueError(
-                    f"{name} has a leaf of shape {leaf.shape} and type {leaf.dtype}, where x0 has a "
-                    f"{'complex' if is_complex else 'real'} one of shape {shape}. Make them agree."
+                    f"{name} has a leaf of shape {leaf.shape} and type {leaf.dtype}, where x0 has "
+                    f"a {'complex' if is_complex else 'real'} one of shape {shape}."
                 )
             leaf = jnp.broadcast_to(leaf, shape).ravel()
             parts += [leaf.real, leaf.imag] if is_complex else [leaf]

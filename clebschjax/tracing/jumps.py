@@ -50,9 +50,8 @@ def declared_jumps(
     def times(t: Array, *others: Any) -> Array:
         zero, one = jnp.zeros_like(t), jnp.ones_like(t)
         at_zero, slopes = jax.jvp(lambda t: marks(t, *others), (zero,), (one,))
-        return jnp.concatenate(
-            [_solved(*at_zero[k : k + 2], slopes[k]).astype(t.dtype) for k in linear]
-        )
+        found = [_solved(at_zero[k], at_zero[k + 1], slopes[k]) for k in linear]
+        return jnp.concatenate(found).astype(t.dtype)
 
     return trace(times, signature, None) if linear else None, missed
 
@@ -65,7 +64,7 @@ def _solved(start: Array, jumps: Array, slope: Array) -> Array:
 
 
 def _is_mark(equation: Equation) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"] == declare_jumps.__name__
+    return equation.primitive.name == "jit" and equation.params["name"] == "declare_jumps"
 
 
 def _evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any, found: list[Array]) -> None:

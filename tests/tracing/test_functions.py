@@ -35,7 +35,7 @@ def test_a_custom_vjp_that_calls_itself_runs_and_has_a_gradient():
     def end(mu, cube=cube):
         return cj.solve(with_cubes(cube), mu, 0.1, 10).mu[-1, 0]
 
-    assert end(MU) == pytest.approx(end(MU, lambda x: x**3), abs=1e-14)
+    assert end(MU) == pytest.approx(float(end(MU, lambda x: x**3)), abs=1e-14)
     assert_close(jax.grad(end)(MU), central_differences(end, MU), 1e-8)
 
 

@@ -18,7 +18,7 @@ _CONVERGED = 2
 
 class _Sweeping(NamedTuple):
     unknowns: Array
-    count: Array
+    sweeps: Array
     change: Array
     going: Array
     converged: Array
@@ -54,12 +54,12 @@ def sweep(
         converged = jnp.where(
             2 * change < last, settled & (change < _CONVERGED * rounding), change < noise * rounding
         )
-        hopeful = change < jnp.where(old.count < ahead + _GRACE, jnp.inf, last)
-        going = ~converged & hopeful & (old.count < MAX_SWEEPS)
-        return choose(old.going, _Sweeping(unknowns, old.count + 1, change, going, converged), old)
+        hopeful = change < jnp.where(old.sweeps < ahead + _GRACE, jnp.inf, last)
+        going = ~converged & hopeful & (old.sweeps < MAX_SWEEPS)
+        return choose(old.going, _Sweeping(unknowns, old.sweeps + 1, change, going, converged), old)
 
     start = _Sweeping(unknowns, ahead, jnp.full_like(size, jnp.inf), active, jnp.zeros_like(active))
     end = repeat(lambda state: state.going, tested, start)
     # After a wild guess the tolerance may have been taken from a K of quite another size.
     credible = rounding < 8 * equations.rounding(norm(end.unknowns), operands)
-    return end.unknowns, end.converged & credible, end.count
+    return end.unknowns, end.converged & credible, end.sweeps

@@ -1,0 +1,61 @@
+"""Checking what the functions of a user return, and what else they do."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from clebschjax._arrays import real_array
+from clebschjax._settings import own_settings
+from clebschjax.tracing.traced import Traced
+
+
+def without_effects(function: Traced, name: str) -> Traced:
+    """A solver calls a function many times and in no order, and its loops hide every check."""
+    kinds = {type(effect).__name__ for effect in function.jaxpr.effects}
+    if function.has("check"):
+        raise ValueError(
+            f"{name} contains a check of checkify, which a run cannot honour: its iterations try "
+            "states that it never takes. Check the saved states, or stop the run with stop=."
+        )
+    if refused := sorted(kinds - {"DebugEffect", "NamedAxisEffect"}):
+        raise ValueError(
+            f"{name} must be a pure function, but has the effect {refused[0]}. A run calls it many "
+            "times for each step, in no order. jax.debug.print works without ordered=True."
+        )
+    return function
+
+
+def checked_noise(value: Any) -> Array:
+    hamiltonians = real_array(value, "The value of noise")
+    if hamiltonians.ndim > 1 or not hamiltonians.size:
+        raise ValueError(
+            "noise must return one Hamiltonian for each Brownian motion, with shape (m,), got "
+            f"shape {hamiltonians.shape}. Flatten it, or leave noise out."
+        )
+    return hamiltonians.reshape(-1)
+
+
+def checked_saved(values: Any, dtype: np.dtype) -> list[Array]:
+    """Integers and booleans are saved as floats, so that they can be NaN after a failure."""
+    if not (leaves := jax.tree.leaves(values)):
+        raise ValueError(f"save_fn must return at least one array, got {values!r}.")
+    with own_settings():
+        return [x.astype(jnp.result_type(x, dtype)) for x in map(jnp.asarray, leaves)]
+
+
+def checked_height(value: Any, name: str, dtype: np.dtype) -> Array:
+    if not isinstance(value, tuple | list) and jnp.result_type(value) == np.dtype(bool):
+        raise TypeError(
+            f"{name} must return a real number that changes sign, got a boolean. "
+            "In place of a < b, return a - b."
+        )
+    height = real_array(value, f"The value of {name}")
+    if height.shape != ():
+        raise ValueError(
+            f"{name} must return a scalar, got shape {height.shape}. "
+            "For the first of several zeros, return their product or their minimum."
+        )
+    return height.astype(dtype)

@@ -1,0 +1,77 @@
+"""From the traced functions of a system to its `Dynamics`."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, ShapeDtypeStruct
+
+from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.methods.dynamics import Dynamics
+from clebschjax.tracing.degree import degree_in_mu
+from clebschjax.tracing.opaque import CUSTOM, with_tangent
+from clebschjax.tracing.traced import Signature, Traced, trace
+
+
+class Parts(NamedTuple):
+    """The functions of a system. `carried` takes Dh in place of μ."""
+
+    energy: Traced
+    force: Traced | None
+    noise: Traced | None
+    rates: Traced | None
+    carried: Traced | None
+
+    @property
+    def present(self) -> tuple[Traced, ...]:
+        return tuple(part for part in self if part is not None)
+
+    @property
+    def channels(self) -> int:
+        return 0 if self.noise is None else self.noise.shapes[0].size
+
+    def dynamics(
+        self, algebra: LieAlgebra, sign: int, signature: Signature, groups: tuple[int, ...]
+    ) -> tuple[Dynamics, str | None]:
+        """The dynamics, and why they have no derivative if they have none."""
+        # A custom rule is no part of a key until it has been traced.
+        assemble = _dynamics if any(x.has(*CUSTOM) for x in self.present) else _remembered
+        return assemble(self, algebra, sign, signature, groups)
+
+
+def _dynamics(
+    parts: Parts, algebra: LieAlgebra, sign: int, signature: Signature, groups: tuple[int, ...]
+) -> tuple[Dynamics, str | None]:
+    energy, force, noise, rates, carried = parts
+    white = None if noise is None else ShapeDtypeStruct((parts.channels,), signature.mu.dtype)
+    signature = signature._replace(inputs=(signature.inputs[0], white))
+
+    def hamiltonian(t: Array, mu: Array, x: Any, inputs: Any) -> Array:
+        value = energy(t, mu, x, inputs)
+        return value if noise is None else value + jnp.sum(noise(t, mu, x, inputs) * inputs[1])
+
+    try:
+        gradient = trace(jax.grad(hamiltonian, argnums=1), signature, None)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise TypeError(
+            f"The equations need the gradient of the Hamiltonian by mu, and JAX has none: {error} "
+            "Write it with jax.numpy, or give it a rule with jax.custom_jvp or jax.custom_vjp."
+        ) from error
+    if (own := rates) is not None and carried is not None:
+        rates = trace(
+            lambda t, *y: own(t, *y) + carried(t, gradient(t, *y), *y[1:]), signature, None
+        )
+
+    given = {"gradient": gradient, "force": force, "rates": rates}
+    usable = {name: with_tangent(x, signature) for name, x in given.items() if x is not None}
+    functions: dict[str, Any] = given | {name: x for name, (x, _) in usable.items()}
+    degree = max(degree_in_mu(x) for x in (energy, noise) if x is not None)
+    autonomous = not any(x.reads_time for x in given.values() if x is not None)
+    dynamics = Dynamics(
+        algebra, sign, **functions, groups=groups, degree=degree, autonomous=autonomous
+    )
+    return dynamics, next((reason for _, reason in usable.values() if reason), None)
+
+
+_remembered = lru_cache(maxsize=64)(_dynamics)
