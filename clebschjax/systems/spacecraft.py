@@ -119,14 +119,18 @@ class Spacecraft(CoupledModel):
         return jax.tree.map(jnp.zeros_like, x) | {"attitude": rate}
 
 
-def _energy(mu: jax.Array, x: Any, inertia: jax.Array, **_: Any) -> jax.Array:
+def _checked(x: Any) -> dict[str, jax.Array]:
     shapes = {name: jnp.shape(part) for name, part in x.items()} if isinstance(x, dict) else None
     if shapes != _ENTRIES:
         raise ValueError(
             f"A spacecraft's x must be a dict with the shapes {_ENTRIES}, but got "
             f"{shapes or type(x).__name__}. Make it with initial_x(attitude)."
         )
-    return kinetic_energy(mu - x["wheels"], inertia)
+    return x
+
+
+def _energy(mu: jax.Array, x: Any, inertia: jax.Array, **_: Any) -> jax.Array:
+    return kinetic_energy(mu - _checked(x)["wheels"], inertia)
 
 
 def _torque(mu: jax.Array, attitude: jax.Array, wheels: jax.Array, **values: Any) -> jax.Array:
@@ -138,7 +142,7 @@ def _torque(mu: jax.Array, attitude: jax.Array, wheels: jax.Array, **values: Any
 
 
 def _rates(mu: jax.Array, x: Any, **values: Any) -> dict[str, jax.Array]:
-    attitude = x["attitude"]
+    attitude = _checked(x)["attitude"]
     torque = _torque(mu, attitude, x["wheels"], **values)
     # This is 3 − tr R, in a form that does not cancel near the target.
     pointing = jnp.sum((attitude - np.eye(3, dtype=mu.dtype)) ** 2) / 2

@@ -12,6 +12,7 @@ from tests.support import assert_close, central_differences, dop853, fitted_orde
 
 SIZE, ROTATION, JET, DEGREE, ORDER = 9, 1.5, 0.4, 3, 2
 FLUID = Zeitlin(n=SIZE, rotation=ROTATION, viscosity=0.02)
+OPTIONS = {"save_every": None, "backend": "xla"}  # so that all runs share one compilation
 EIGENVALUES = (np.arange(SIZE) * np.arange(1, SIZE + 1))[:, None]
 
 
@@ -53,7 +54,7 @@ def test_the_force_and_the_resolvent_scale_each_degree():
 def test_a_rossby_haurwitz_wave_drifts_and_decays_at_the_methods_order(viscosity):
     def error(steps):
         sol = cj.solve(
-            FLUID, wave(0, 0), 2 / steps, steps, args={"viscosity": viscosity}, backend="xla"
+            FLUID, wave(0, 0), 2 / steps, steps, args={"viscosity": viscosity}, **OPTIONS
         )
         return np.abs(FLUID.to_vorticity(sol.mu[-1] - wave(2, viscosity))).max()
 
@@ -64,7 +65,7 @@ def test_a_rossby_haurwitz_wave_drifts_and_decays_at_the_methods_order(viscosity
 @pytest.mark.slow
 def test_a_stiff_viscosity_needs_no_shorter_step_and_no_newton():
     mu, args = FLUID.example_state, {"viscosity": 2.0}  # dt·ν·l(l + 1) reaches 14
-    runs = {n: cj.solve(FLUID, mu, 2 / n, n, args=args, backend="xla") for n in (20, 80, 160)}
+    runs = {n: cj.solve(FLUID, mu, 2 / n, n, args=args, **OPTIONS) for n in (20, 80, 160)}
     assert runs[20].stats["newton_iterations"] == 0 and runs[20].stats["sweeps"] < 20 * 20
     exact = dop853(FLUID, mu, 2.0, args)
     errors = {n: np.abs(run.mu[-1] - exact).max() for n, run in runs.items()}
