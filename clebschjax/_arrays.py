@@ -108,7 +108,12 @@ def contract(x: Array, table: np.ndarray | Array) -> Array:
 
 def product(a: Array, b: Array) -> Array:
     """The matrix product, at full precision on any device."""
-    return jnp.matmul(a, b, precision="highest")
+    if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b) and a.shape[-1] >= 32):
+        return jnp.matmul(a, b, precision="highest")
+    # On a CPU, XLA takes about six real products' time for a complex one. Gauss needs three.
+    reals, imaginaries = product(a.real, b.real), product(a.imag, b.imag)
+    sums = product(a.real + a.imag, b.real + b.imag)
+    return jax.lax.complex(reals - imaginaries, sums - reals - imaginaries)
 
 
 def _is_index(value: Any) -> bool:

@@ -1,6 +1,7 @@
 """Bases whose matrices have at most two entries or are diagonal, handled in O(N²)."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -79,8 +80,16 @@ class IndexedBasis(MatrixBasis):
     def isospectral(self) -> bool:
         return True
 
+    @cached_property
+    def is_skew(self) -> bool:
+        (matrix,) = self._combinations(np.random.default_rng(0).uniform(1, 2, (1, self.dim)))
+        return np.array_equal(matrix, -matrix.conj().T)
+
     def array(self) -> np.ndarray:
-        sources = np.eye(self.dim)
+        return self._combinations(np.eye(self.dim))
+
+    def _combinations(self, sources: np.ndarray) -> np.ndarray:
+        """As `embed`, in NumPy and for each row."""
         if self._diagonals:
             element, values = self._diagonals
             sources = np.hstack([sources, sources[:, element] @ values])

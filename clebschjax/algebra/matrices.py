@@ -43,6 +43,11 @@ class MatrixBasis(Keyed, ABC):
         """About how much `to_matrix` and `pair` together magnify rounding errors."""
         return 1.0
 
+    @property
+    @abstractmethod
+    def is_skew(self) -> bool:
+        """Whether all the matrices are skew-Hermitian."""
+
     @abstractmethod
     def array(self) -> np.ndarray:
         """The matrices, of shape (n, N, N)."""
@@ -109,6 +114,10 @@ class DenseBasis(MatrixBasis):
     @cached_property
     def condition(self) -> float:
         return float(np.sum(self._scales[:, 0] * np.abs(self._trace_dual).max(axis=1)))
+
+    @cached_property
+    def is_skew(self) -> bool:
+        return np.array_equal(self._basis, -self._basis.conj().swapaxes(1, 2))
 
     def array(self) -> np.ndarray:
         return self._basis

@@ -15,7 +15,7 @@ from clebschjax._arrays import constant_array, contract, integer, require_finite
 from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra, checked_casimirs, require_algebra
 from clebschjax.algebra.matrices import MAX_BASIS_ENTRIES
 from clebschjax.algebra.numerics import fingerprint, tolerance_of
-from clebschjax.algebra.structure import Keyed
+from clebschjax.algebra.structure import Keyed, termwise
 
 MAX_POWER_DIM = 2**31 - 1
 
@@ -90,6 +90,11 @@ def semidirect(algebra: LieAlgebra, representation: ArrayLike) -> LieAlgebra:
     return LieAlgebra._assemble(_Semidirect(algebra, rho), name, None)
 
 
+def is_termwise(algebra: LieAlgebra, count: int) -> bool:
+    """Whether a power has so many factors and so few terms that each is best taken for all."""
+    return count >= 64 and algebra.dim <= 16 and np.count_nonzero(algebra.structure_constants) <= 64
+
+
 def _grouped(algebra: LieAlgebra) -> str:
     return f"({algebra.name})" if set(algebra.name) & set("⊕⋉^") else algebra.name
 
@@ -160,10 +165,22 @@ class _Power:
         return self.base.dim * self.count
 
     def bracket(self, x: Array, y: Array) -> Array:
+        if self._is_termwise:
+            return self._termwise(self.base.structure_constants, x, y)
         return _by_factor(self.base.bracket, self.count, x, y)
 
     def coadjoint(self, x: Array, mu: Array) -> Array:
+        if self._is_termwise:
+            return self._termwise(self.base.structure_constants.swapaxes(1, 2), x, mu)
         return _by_factor(self.base.coadjoint, self.count, x, mu)
+
+    @property
+    def _is_termwise(self) -> bool:
+        return is_termwise(self.base, self.count)
+
+    def _termwise(self, table: np.ndarray, *arrays: Array) -> Array:
+        x, y = (array.reshape(self.count, -1) for array in arrays)
+        return termwise(table, x, y, axis=1).ravel()
 
     def constants(self) -> np.ndarray:
         return _Sum((self.base,) * self.count).constants()

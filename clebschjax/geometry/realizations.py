@@ -21,6 +21,8 @@ from clebschjax.algebra.balance import balance
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.algebra.matrices import MatrixBasis
 from clebschjax.algebra.numerics import rank, snap
+from clebschjax.algebra.products import is_termwise
+from clebschjax.algebra.structure import termwise
 
 
 class Realization(ABC):
@@ -184,11 +186,47 @@ class _Repeated(Realization):
         return [vector.reshape(self._count, -1) for vector in vectors]
 
 
+class _AdjointField(Realization):
+    """`AdjointCopies` for each of many factors, whose index comes last to keep them together."""
+
+    def __init__(self, algebra: LieAlgebra, count: int) -> None:
+        self._c, self._frame = algebra.structure_constants, _frame(algebra)
+        self._shape = *self._frame.q.shape, count
+        self.size = self._frame.q.size * count
+
+    def lift(self, mu: Array) -> tuple[Array, Array]:
+        q = jnp.broadcast_to(self._frame.q.astype(mu.dtype)[..., None], self._shape)
+        return q.ravel(), _combined(self._frame.lift, self._apart(mu)).ravel()
+
+    def momentum(self, q: Array, p: Array) -> Array:
+        copies = termwise(self._c.swapaxes(1, 2), q.reshape(self._shape), p.reshape(self._shape), 1)
+        return -sum(copies[1:], copies[0]).T.ravel()
+
+    def momentum_at_rest(self, p: Array) -> Array:
+        return _combined(self._frame.momentum, p.reshape(-1, self._shape[-1])).T.ravel()
+
+    def act(self, x: Array, q: Array, p: Array) -> tuple[Array, Array]:
+        xs, qs, ps = self._apart(x)[None], q.reshape(self._shape), p.reshape(self._shape)
+        return termwise(self._c, xs, qs, 1).ravel(), termwise(
+            -self._c.swapaxes(1, 2), xs, ps, 1
+        ).ravel()
+
+    def _apart(self, vector: Array) -> Array:
+        return vector.reshape(self._shape[-1], -1).T
+
+
+def _combined(table: np.ndarray, rows: Array) -> Array:
+    """tableᵀ·rows, from the nonzero terms alone."""
+    return termwise(table[:, None], rows, jnp.ones((1, 1), rows.dtype))
+
+
 def factorwise(realize: Callable[[LieAlgebra], Realization], algebra: LieAlgebra) -> Realization:
     """Realize an algebra, or each factor of it if it is a power."""
     if algebra.power_of is None:
         return realize(algebra)
     base, count = algebra.power_of
+    if realize is AdjointCopies and is_termwise(base, count) and _frame(base).complete:
+        return _AdjointField(base, count)
     return _Repeated(factorwise(realize, base), count)
 
 

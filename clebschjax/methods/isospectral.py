@@ -10,6 +10,7 @@ from clebschjax.methods.collective import Collective
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.forcing import with_forcing
 from clebschjax.methods.method import GaussMethod
+from clebschjax.methods.midpoint import Midpoint
 from clebschjax.methods.scheme import Scheme
 
 
@@ -49,5 +50,8 @@ class Isospectral(GaussMethod):
         return self
 
     def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
+        basis = dynamics.algebra.matrices
+        if self.order == 2 and basis is not None and basis.is_skew:
+            return (with_forcing(Midpoint(dynamics, self.tableau(dtype))),)
         realization = factorwise(MatrixPairs, dynamics.algebra)
         return (with_forcing(Collective(dynamics, self.tableau(dtype), realization)),)

@@ -18,10 +18,6 @@ from clebschjax.stepping.problem import Course, Problem
 from clebschjax.stepping.status import Status
 from clebschjax.stepping.timetable import Clock
 
-# What sweeps leave undone tends to have one sign, and so would make the Casimirs drift. They go on
-# until it is this fraction of a rounding of K. On long steps rounding itself has a larger bias.
-_MARGIN, _MARGIN_OF_LONG_STEPS = 2.0**-10, 2.0**-3
-
 
 class Attempt(NamedTuple):
     """A step that was tried.
@@ -56,8 +52,9 @@ class Stepper:
         self.adjoint_predictor = Predictor(scheme, equal, smooth, backward=True)
         # Through `jit`, each is traced once however often it is used.
         self._sweep, self._increment = jax.jit(scheme.sweep), jax.jit(scheme.increment)
-        margin = _MARGIN_OF_LONG_STEPS if takes_long_steps(scheme) else _MARGIN
-        self._equations = Equations(lambda k, at: self._sweep(k, *at)[0], lambda _: 1, margin)
+        self._equations = Equations(
+            lambda k, at: self._sweep(k, *at)[0], lambda _: 1, _margin(scheme)
+        )
 
     def attempt(
         self, course: Course, history: History, turn: Array, y: Sum, step: Step, active: Array
@@ -120,6 +117,17 @@ class Stepper:
         stages = stages._replace(unknowns=choose(active, stages.unknowns, history.last))
         history = self.adjoint_predictor.learn(history, turn, stages, step.length, active)
         return pulled, history, stages.converged
+
+
+def _margin(scheme: Scheme) -> float | None:
+    """The fraction of a rounding of K that sweeps may leave undone.
+
+    What they leave tends to have one sign, and so would make the Casimirs drift. On long steps
+    rounding itself has a larger bias, and a large state takes too few steps for it to add up.
+    """
+    if scheme.dynamics.size > 1000:
+        return None
+    return 2.0**-3 if takes_long_steps(scheme) else 2.0**-10
 
 
 def steppers_for(problem: Problem, course: Course, derivatives: int) -> list[Stepper]:
