@@ -5,7 +5,7 @@ which can so be differentiated and changed like `args`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -140,6 +140,7 @@ def _functions(
         saved_tree = jax.tree.structure(values)
         return checks.checked_saved(values, dtype)
 
+    resolvent = _traced_resolvent(system, layout, signature, passed)
     name, surface = wanted.surface or ("", None)
     observe = traced("save_fn", wanted.save_fn, saved)
     height = traced(name, surface, lambda value: [checks.checked_height(value, name, dtype)])
@@ -154,7 +155,7 @@ def _functions(
         height, of_height = with_tangent(height, signature) if height else (None, None)
     obstacle = obstacle or of_observe or of_height
     return Functions(
-        dynamics,
+        dynamics if resolvent is None else replace(dynamics, resolvent=resolvent),
         time_type,
         x_layout,
         parts.channels,
@@ -168,3 +169,17 @@ def _functions(
 
 
 _remembered = lru_cache(maxsize=64)(_functions)
+
+
+def _traced_resolvent(
+    system: System, layout: ArgsLayout, signature: Signature, passed: list[Any]
+) -> Traced | None:
+    if (resolvent := system._resolvent) is None:
+        return None
+    dtype = np.result_type(signature.mu.dtype, np.complex64)
+    z, v = ShapeDtypeStruct((), dtype), ShapeDtypeStruct(signature.mu.shape, dtype)
+    return trace(
+        lambda z, v, _, inputs: resolvent(z, v, layout.rebuilt(inputs[0])),
+        signature._replace(t=z, mu=v, x=None),
+        passed,
+    )
