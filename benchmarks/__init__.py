@@ -7,6 +7,8 @@ import os
 
 # Spare diffrax its run-time error checks.
 os.environ.setdefault("EQX_ON_ERROR", "nan")
+# quflow is fastest so.
+os.environ.setdefault("NUMBA_NUM_THREADS", "1")
 # Leave room on a GPU for those other processes.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 

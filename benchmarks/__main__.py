@@ -17,7 +17,7 @@ from benchmarks.sizes import FULL, QUICK
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
-        description="Compare clebschjax with diffrax, heyoka and SciPy, in one run.",
+        description="Compare clebschjax with diffrax, heyoka, quflow and SciPy, in one run.",
     )
     parser.add_argument(
         "--quick", action="store_true", help="tiny sizes, which show only that the suite works"
@@ -47,7 +47,7 @@ def main() -> None:
         report.notes.append(
             "This is a quick run: tiny and unoptimized, so its figures mean nothing."
         )
-    for package in "diffrax", "heyoka", "matplotlib":
+    for package in "diffrax", "heyoka", "quflow", "matplotlib":
         if find_spec(package) is None:
             report.notes.append(f"{package} is not installed, so what needs it was skipped.")
     for name, section in SECTIONS.items():

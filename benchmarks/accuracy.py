@@ -12,10 +12,9 @@ def largest_error(states: Any, reference: Any) -> float:
     return float(np.abs(np.asarray(states) - np.asarray(reference)[: len(states)]).max())
 
 
-def require_agreement(ours: Call, peers: dict[str, Call], tolerance: float = 1e-3) -> None:
-    """Raise unless the peers' results are ours, to a tolerance that allows for the methods."""
+def require_agreement(ours: Call, peer: Call, tolerance: float = 1e-3) -> None:
+    """Raise unless a peer's result is ours, to a tolerance that allows for the methods."""
     expected = np.asarray(ours())
-    for name, call in peers.items():
-        difference = largest_error(call(), expected) / np.abs(expected).max()
-        if not difference <= tolerance:
-            raise RuntimeError(f"{name} and clebschjax differ by {difference:.1e}, relatively.")
+    difference = largest_error(peer(), expected) / np.abs(expected).max()
+    if not difference <= tolerance:
+        raise RuntimeError(f"{peer} and clebschjax differ by {difference:.1e}, relatively.")

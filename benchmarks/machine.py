@@ -15,7 +15,17 @@ import numpy as np
 
 T = TypeVar("T")
 
-_PACKAGES = "clebschjax", "jax", "jaxlib", "numpy", "scipy", "diffrax", "equinox", "heyoka"
+_PACKAGES = (
+    "clebschjax",
+    "jax",
+    "jaxlib",
+    "llvmlite",
+    "numpy",
+    "scipy",
+    "diffrax",
+    "equinox",
+    "heyoka",
+)
 
 
 def cores() -> int:
@@ -57,6 +67,12 @@ def peak_gigabytes() -> float:
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def resident_gigabytes() -> float:
+    """The memory that this process holds now, where the system tells."""
+    held = _entry(Path("/proc/self/status"), "VmRSS")
+    return int(held.split()[0]) * 1024 / 1e9 if held else float("nan")
 
 
 def hardware() -> dict[str, Any]:

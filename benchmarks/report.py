@@ -2,17 +2,14 @@
 
 import json
 import math
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from benchmarks import machine
 from benchmarks.sizes import Sizes
-from benchmarks.timing import Times, nanoseconds, ratio
+from benchmarks.timing import Call, interleaved, nanoseconds, ratio
 
 
 @dataclass(frozen=True)
@@ -44,13 +41,13 @@ class Measure:
         return f"{number} {self.unit}".strip()
 
 
-def speed_ups(
-    name: str, own: np.ndarray, peers: Times, member_steps: int, at_least: float
-) -> Iterator[Measure]:
-    """How many times faster we are than each peer. `name` has {} in place of the peer's."""
-    for peer, times in peers.items():
-        detail = f"{peer} {nanoseconds(times, member_steps):,.0f} ns"
-        yield Measure(name.format(peer), ratio(times, own), "×", at_least=at_least, detail=detail)
+def race(
+    name: str, call: Call, other: Call, work: int, rounds: int, at_most: float | None = None
+) -> Measure:
+    """The time of a call over that of another. The detail is for each of `work` steps."""
+    own, peer = interleaved({"call": call, "other": other}, rounds).values()
+    detail = " against ".join(f"{nanoseconds(x, work):,.1f} ns" for x in (own, peer))
+    return Measure(name, ratio(own, peer), "×", at_most=at_most, detail=detail)
 
 
 @dataclass

@@ -12,8 +12,8 @@ class Sizes:
     steps: int = 1000
     rounds: int = 15
     slow_rounds: int = 3
-    orders: tuple[int, ...] = (4, 8, 10)
-    heyoka_batches: tuple[int, ...] = (4, 8, 16, 32)
+    orders: tuple[int, ...] = (4, 8, 10, 12)
+    heyoka_batches: tuple[int, ...] = (4, 8, 16)
     scipy_members: int = 4
     gradient_members: int = 512
     gradient_memory_steps: tuple[int, int] = (10**5, 10**7)
@@ -24,7 +24,13 @@ class Sizes:
     drift_steps: int = 10**6
     spins: tuple[int, int] = (1000, 10_000)
     spin_steps: int = 50
-    zeitlin_sizes_and_orders: tuple[tuple[int, int], ...] = ((64, 4), (256, 2))
+    zeitlin_sizes: tuple[int, ...] = (64, 256)
+    lattice_side: int = 128
+    network_width: int = 32
+    catalogue: int = 100
+    catalogue_members: int = 512
+    thermal_spins: int = 4096
+    systems: int = 500
 
 
 FULL = Sizes()
@@ -43,7 +49,13 @@ QUICK = Sizes(
     scaling_members=(1, 10),
     scaling_steps=(100, 1000),
     drift_steps=1000,
-    spins=(100, 1000),
+    spins=(2, 4),
     spin_steps=5,
-    zeitlin_sizes_and_orders=((16, 2),),
+    zeitlin_sizes=(8,),
+    lattice_side=3,
+    network_width=2,
+    catalogue=1,
+    catalogue_members=10,
+    thermal_spins=10,
+    systems=4,
 )

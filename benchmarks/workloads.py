@@ -46,18 +46,18 @@ def _top() -> Workload:
         pi, p, gamma = mu[:3], mu[3:6], mu[6:]
         omega = k * rho * pi[0] + k * ml * p[1], k * rho * pi[1] - k * ml * p[0], 1 / i3 * pi[2]
         v = k * i1 * p[0] - k * ml * pi[1], k * i1 * p[1] + k * ml * pi[0], 1 / rho * p[2]
-        spin, push = _cross(pi, omega), _cross(p, v)
+        spin, push = cross(pi, omega), cross(p, v)
         torque = (
             spin[0] + push[0] + weight * gamma[1],
             spin[1] + push[1] - weight * gamma[0],
             spin[2] + push[2],
         )
-        return *torque, *_cross(p, omega), *_cross(gamma, omega)
+        return *torque, *cross(p, omega), *cross(gamma, omega)
 
     return Workload("top", model, field)
 
 
-def _cross(a: Components, b: Components) -> Components:
+def cross(a: Components, b: Components) -> Components:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 

@@ -1,4 +1,4 @@
-"""heyoka's Taylor method at its default tolerance, in batch mode on all cores of the CPU."""
+"""heyoka's Taylor method in batch mode on all cores of the CPU."""
 
 import copy
 from importlib.util import find_spec
@@ -13,8 +13,13 @@ from benchmarks.workloads import Workload
 INSTALLED = find_spec("heyoka") is not None
 
 
-def taylor(workload: Workload, states: np.ndarray, steps: int, batch: int) -> Call:
-    """Adaptive steps over the time of so many fixed ones, for `batch` members at a time."""
+def taylor(
+    workload: Workload, states: np.ndarray, steps: int, batch: int, tol: float = 0.0
+) -> Call:
+    """Adaptive steps over the time of so many fixed ones, for `batch` members at a time.
+
+    A tolerance of zero is the default, which is round-off.
+    """
     import heyoka  # type: ignore[import-untyped]
 
     members, dim = states.shape
@@ -22,7 +27,7 @@ def taylor(workload: Workload, states: np.ndarray, steps: int, batch: int) -> Ca
     equations = list(zip(variables, workload.field(variables), strict=True))
     padded = np.pad(states, ((0, -members % batch), (0, 0)), mode="edge")
     batches = padded.reshape(-1, batch, dim).transpose(0, 2, 1).copy()
-    integrator = heyoka.taylor_adaptive_batch(equations, batches[0])
+    integrator = heyoka.taylor_adaptive_batch(equations, batches[0], tol=tol)
     threads = min(cores(), len(batches))
     parts = [(copy.deepcopy(integrator), part) for part in np.array_split(batches, threads)]
 

@@ -12,7 +12,7 @@ from benchmarks.workloads import Workload
 
 
 def final_states(
-    model: cj.systems.Model, states: Any, dt: float, steps: int, **options: Any
+    model: Any, states: Any, dt: float | None, steps: int | None, **options: Any
 ) -> Any:
     mu = cj.solve_ensemble(model, states, dt, steps, save_every=None, throw=False, **options).mu
     # The peers also end in NumPy, where a slice costs nothing.

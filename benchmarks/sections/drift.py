@@ -12,6 +12,7 @@ from benchmarks.report import Measure, Report
 from benchmarks.workloads import chosen
 
 _SAVES, _POINTS = 1000, 100
+_METHODS = {"Clebsch": cj.Auto(order=4), "Conservative": cj.Conservative(), "RK4": cj.RK4()}
 
 
 def run(report: Report) -> Iterator[Measure]:
@@ -19,11 +20,13 @@ def run(report: Report) -> Iterator[Measure]:
     model, state = workload.model, workload.model.example_state
     runs = {
         name: cj.solve(model, state, model.dt, steps, method=method, save_every=steps // _SAVES)
-        for name, method in {"clebschjax": cj.Auto(order=4), "RK4": cj.RK4()}.items()
+        for name, method in _METHODS.items()
     }
     ts = runs["RK4"].ts
     if diffrax_peer.INSTALLED:
-        states = diffrax_peer.tsit5_states(workload, steps, state, ts)
+        states = diffrax_peer.tsit5_states(
+            diffrax_peer.sparse_field(workload), model.dt, steps, state, ts
+        )
         runs["Tsit5"] = replace(runs["RK4"], mu=states)
 
     reports = {name: cj.drift(model, solution) for name, solution in runs.items()}
@@ -40,7 +43,17 @@ def run(report: Report) -> Iterator[Measure]:
         }
         yield Measure(
             f"{workload.name}: largest {title} error over {steps:,} steps",
-            float(worst.pop("clebschjax")[-1]),
+            float(worst.pop("Clebsch")[-1]),
             detail=", ".join(f"{name} {errors[-1]:.1e}" for name, errors in worst.items()),
         )
+    yield _round_off(report.sizes.drift_steps * 10)
     plot(report, "drift", panels, "t", "largest relative error so far")
+
+
+def _round_off(steps: int) -> Measure:
+    body = cj.systems.RigidBody()
+    sols = cj.solve_ensemble(body, body.sample(16), body.dt, steps, save_every=steps // 100)
+    squares = np.sum(np.asarray(sols.mu) ** 2, axis=-1)
+    early, late = np.sqrt(np.mean((squares[:, [1, -1]] - squares[:, :1]) ** 2, axis=0))
+    name = f"Rigid body: rms error of |μ|² after {steps:,} steps"
+    return Measure(name, float(late), at_most=2e-13, detail=f"{early:.1e} after {steps // 100:,}")

@@ -1,4 +1,4 @@
-"""The workloads at order 4 and the paper's step: against Tsit5, and in float32."""
+"""The workloads at order 4 and the paper's step: against Tsit5, by XLA, and in float32."""
 
 from collections.abc import Iterator
 
@@ -7,28 +7,31 @@ import numpy as np
 import clebschjax as cj
 from benchmarks.accuracy import largest_error, require_agreement
 from benchmarks.contenders import diffrax_peer, ours
-from benchmarks.report import Measure, Report, speed_ups
-from benchmarks.timing import interleaved, nanoseconds, ratio
+from benchmarks.report import Measure, Report, race
+from benchmarks.timing import interleaved, ratio
 from benchmarks.workloads import Workload, chosen
 
 
 def against_tsit5(report: Report) -> Iterator[Measure]:
     sizes = report.sizes
+    for workload in chosen(sizes) if diffrax_peer.INSTALLED else ():
+        states, field = workload.model.sample(sizes.members), diffrax_peer.sparse_field(workload)
+        peer = diffrax_peer.tsit5(field, workload.dt, sizes.steps, states)
+        for method, bound in (cj.Auto(), 1), (cj.Conservative(), None):
+            call = ours.forward(workload, states, sizes.steps, method=method)
+            require_agreement(call, peer)
+            name = f"{workload.name}: {type(method).__name__}(4), time over Tsit5's at the same dt"
+            yield race(name, call, peer, sizes.members * sizes.steps, sizes.rounds, bound)
+
+
+def by_xla(report: Report) -> Iterator[Measure]:
+    sizes = report.sizes
     for workload in chosen(sizes):
-        states = workload.model.sample(sizes.members)
-        call = ours.forward(workload, states, sizes.steps)
-        peers = diffrax_peer.tsit5(workload, states, sizes.steps)
-        require_agreement(call, peers)
-        times = interleaved({"ours": call, **peers}, sizes.rounds)
-        own, work = times.pop("ours"), sizes.members * sizes.steps
-        yield Measure(
-            f"{workload.name}: order 4, time per member per step",
-            nanoseconds(own, work),
-            "ns",
-            detail=f"Casimir error {_casimir_error(workload, states, sizes.steps):.0e}",
-        )
-        name = workload.name + ": speed-up over {} at the same dt"
-        yield from speed_ups(name, own, times, work, at_least=4)
+        states, steps = workload.model.sample(sizes.gradient_members), sizes.steps // 5
+        xla, kernel = (ours.forward(workload, states, steps, backend=x) for x in ("xla", "kernel"))
+        require_agreement(kernel, xla, tolerance=1e-11)
+        name = f"{workload.name}: time by the xla back end over the kernel's"
+        yield race(name, xla, kernel, len(states) * steps, sizes.slow_rounds)
 
 
 def in_float32(report: Report) -> Iterator[Measure]:

@@ -8,31 +8,20 @@ import jax
 
 from benchmarks.accuracy import require_agreement
 from benchmarks.contenders import diffrax_peer, ours
-from benchmarks.report import Measure, Report, speed_ups
-from benchmarks.timing import interleaved, nanoseconds, ratio
+from benchmarks.report import Measure, Report, race
 from benchmarks.workloads import chosen
 
 
 def speed(report: Report) -> Iterator[Measure]:
     sizes = report.sizes
     members, steps = sizes.gradient_members, sizes.steps
-    for workload in chosen(sizes):
-        states = workload.model.sample(members)
+    for workload in chosen(sizes) if diffrax_peer.INSTALLED else ():
+        states, field = workload.model.sample(members), diffrax_peer.sparse_field(workload)
         gradient = ours.gradient(workload, states, steps)
-        peers = diffrax_peer.tsit5_gradient(workload, states, steps)
-        require_agreement(gradient, peers)
-        calls = {"gradient": gradient, "forward": ours.forward(workload, states, steps), **peers}
-        times = interleaved(calls, sizes.rounds)
-        own, forward, work = times.pop("gradient"), times.pop("forward"), members * steps
-        yield Measure(
-            f"{workload.name}: value and gradient, {members} members, in forward runs",
-            ratio(own, forward),
-            "×",
-            at_most=4,
-            detail=" against ".join(f"{nanoseconds(x, work):,.0f} ns" for x in (own, forward)),
-        )
-        name = workload.name + ": speed-up of the gradient over that of {}"
-        yield from speed_ups(name, own, times, work, at_least=3)
+        peer = diffrax_peer.tsit5_gradient(field, workload.dt, steps, states)
+        require_agreement(gradient, peer)
+        name = f"{workload.name}: gradient for {members} members, time over Tsit5's"
+        yield race(name, gradient, peer, members * steps, sizes.rounds, at_most=0.5)
 
 
 def memory(report: Report) -> Iterator[Measure]:

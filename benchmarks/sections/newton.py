@@ -17,7 +17,7 @@ def run(report: Report) -> Iterator[Measure]:
         # The dense version is too slow for the whole workload, so times are per member per step.
         obvious = dense.newton(workload, states[: sizes.dense_members], sizes.dense_steps)
         short = ours.forward(workload, states, sizes.dense_steps, method=method)
-        require_agreement(short, {"The dense version": obvious}, tolerance=1e-11)
+        require_agreement(short, obvious, tolerance=1e-11)
         calls = {
             "newton": ours.forward(workload, states, sizes.steps, method=method),
             "sweeps": ours.forward(workload, states, sizes.steps),

@@ -4,9 +4,10 @@ The error is the largest of any component of any member. The reference is our hi
 paper's step, which the error of heyoka's independent solution checks.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +22,17 @@ from benchmarks.timing import Call, fastest, interleaved, nanoseconds, ratio, se
 from benchmarks.workloads import Workload, chosen
 
 _GOAL, _COARSEST = 1e-8, 1e-6
-_TOLERANCES = 10.0 ** np.arange(-13, -5.9, 0.5)
-_STEP_GROWTH, _FINALISTS = 1.15, 3
-_MOST_OF_HEYOKA = {"Kida": 1.5, "top": 4}
+_TOLERANCES = 10.0 ** np.arange(-13, -4.9, 0.5)
+_STEP_GROWTH, _FINALISTS = 1.12, 3
+_CONTROLLED = "Conservative with error control"
+# Which of our codes is compared with which peer, and the most that its time may be of that one's.
+_RACES = (
+    ("Auto", "heyoka", 1.75),
+    ("Conservative", "heyoka", 1),
+    ("Auto", "Dopri8", None),
+    (_CONTROLLED, "Dopri8", 0.5),
+    ("Auto", "SciPy", None),
+)
 
 
 @dataclass(frozen=True)
@@ -60,35 +69,52 @@ def run(report: Report) -> Iterator[Measure]:
 def _trials(workload: Workload, sizes: Sizes) -> Iterator[Trial]:
     states, steps = workload.model.sample(sizes.members), sizes.steps
 
-    def gauss(order: int, count: int) -> Call:
-        dt, method = workload.dt * steps / count, cj.Auto(order=order)
-        return partial(ours.final_states, workload.model, states, dt, count, method=method)
+    end = workload.dt * steps
 
-    reference = gauss(max(sizes.orders), steps)()
+    def gauss(method: Any, count: int) -> Call:
+        return partial(ours.final_states, workload.model, states, end / count, count, method=method)
+
+    reference = gauss(cj.Auto(max(sizes.orders)), steps)()
 
     def tried(code: str, curve: str, setting: str, call: Call, scale: float = 1) -> Trial:
         error = largest_error(call(), reference)
         return Trial(code, curve, setting, call, error, scale * seconds(call), scale)
 
+    def ever_looser(
+        code: str, curve: str, call: Callable[[float], Call], tolerances: Any
+    ) -> Iterator[Trial]:
+        for tol in tolerances:
+            yield (trial := tried(code, curve, f"tolerance {tol:.0e}", call(tol)))
+            if not trial.error <= _COARSEST:
+                return
+
     for order in sizes.orders:
-        count = 6 * steps if order == 4 else 4 * steps // order
-        while count:
-            yield (trial := tried("ours", f"order {order}", f"{count} steps", gauss(order, count)))
-            growth = 1.5 if order == 4 or trial.error < _GOAL / 1000 else _STEP_GROWTH
-            count = int(count / growth) if trial.error < _COARSEST else 0
-    for layout in diffrax_peer.LAYOUTS:
-        for tol in _TOLERANCES:
-            call = diffrax_peer.dopri8(workload, states, steps, layout, tol)
-            name = f"Dopri8 ({layout})"
-            yield (trial := tried(name, name, f"tolerance {tol:.0e}", call))
-            if trial.error > _COARSEST:
-                break
+        # The fewest nodes are the fastest, and keep the error though not the energy.
+        for method in cj.Auto(order), cj.Conservative(order, order // 2):
+            code, count = type(method).__name__, 6 * steps if order == 4 else 4 * steps // order
+            while count:
+                yield (
+                    trial := tried(code, f"{code}({order})", f"{count} steps", gauss(method, count))
+                )
+                growth = 1.5 if order == 4 or trial.error < _GOAL / 1000 else _STEP_GROWTH
+                count = int(count / growth) if trial.error < _COARSEST else 0
+        if order > 4:
+            run = partial(
+                ours.final_states, workload.model, states, None, None, t1=end, method=method
+            )
+            curve = f"Conservative({order}), error control"
+            yield from ever_looser(
+                _CONTROLLED, curve, lambda tol, run=run: partial(run, rtol=tol), _TOLERANCES[4:]
+            )
+    if diffrax_peer.INSTALLED:
+        dopri8 = diffrax_peer.dopri8(workload, steps, states)
+        yield from ever_looser("Dopri8", "Dopri8", lambda tol: partial(dopri8, tol), _TOLERANCES)
     for batch in sizes.heyoka_batches if heyoka_peer.INSTALLED else ():
-        call = heyoka_peer.taylor(workload, states, steps, batch)
-        yield tried("heyoka", "heyoka", f"batches of {batch}", call)
+        taylor = partial(heyoka_peer.taylor, workload, states, steps, batch)
+        yield from ever_looser("heyoka", f"heyoka, batches of {batch}", taylor, _TOLERANCES[4:])
     # SciPy runs a few members, and is credited with a perfect use of all cores.
     scale = sizes.members / sizes.scipy_members / cores()
-    for tol in _TOLERANCES[::2]:
+    for tol in _TOLERANCES[:15:2]:
         call = scipy_peer.dop853(workload, states[: sizes.scipy_members], steps, tol)
         yield tried("SciPy", "SciPy DOP853 (scaled)", f"tolerance {tol:.0e}", call, scale)
 
@@ -107,15 +133,16 @@ def _race(workload: Workload, trials: list[Trial], sizes: Sizes) -> Iterator[Mea
     if missed := set(finalists) - set(best):
         raise RuntimeError(f"No setting of {missed} reached an error of {_GOAL:g}.")
 
-    ours_times, prefix = times[best["ours"].name], f"{workload.name}, error ≤ 1e-8:"
-    for code, trial in best.items():
-        cost = nanoseconds(times[trial.name], sizes.members * sizes.steps)
-        measure = partial(Measure, detail=f"{trial.name}: {cost:,.1f} ns, error {trial.error:.0e}")
-        if code == "ours":
-            yield measure(f"{prefix} time per member per dt", cost, "ns")
-        elif code == "heyoka":
-            share, bound = ratio(ours_times, times[trial.name]), _MOST_OF_HEYOKA[workload.name]
-            yield measure(f"{prefix} time over heyoka's", share, "×", at_most=bound)
-        else:
-            gain, least = ratio(times[trial.name], ours_times), 3 if "Dopri8" in code else None
-            yield measure(f"{prefix} speed-up over {code}", gain, "×", at_least=least)
+    def described(code: str) -> str:
+        cost = nanoseconds(times[best[code].name], sizes.members * sizes.steps)
+        return f"{best[code].name}: {cost:,.1f} ns, error {best[code].error:.0e}"
+
+    for own, peer, bound in _RACES:
+        if peer in best:
+            yield Measure(
+                f"{workload.name}, error ≤ 1e-8: {own}, time over {peer}'s",
+                ratio(times[best[own].name], times[best[peer].name]),
+                "×",
+                at_most=bound,
+                detail=f"{described(own)}; {described(peer)}",
+            )

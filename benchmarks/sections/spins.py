@@ -1,0 +1,122 @@
+"""Many spins: a chain, a lattice, and independent ones in a heat bath."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import clebschjax as cj
+from benchmarks.accuracy import largest_error, require_agreement
+from benchmarks.contenders import diffrax_peer, ours
+from benchmarks.report import Measure, Report, race
+from benchmarks.sections.catalogue import STEPS
+from benchmarks.timing import Call, interleaved, nanoseconds, ratio, seconds, timed
+
+_LATTICE_ERROR = 1e-6
+
+
+def chain(report: Report) -> Iterator[Measure]:
+    sizes = report.sizes
+    model = cj.systems.SpinChain(spins=min(32, sizes.spins[0]))
+    states = model.sample(64)
+    for method, bound in [(cj.Auto(), 4), (cj.Conservative(), 1.5)] * diffrax_peer.INSTALLED:
+        call = partial(ours.final_states, model, states, model.dt, STEPS, method=method)
+        peer = diffrax_peer.tsit5(diffrax_peer.mapped_field(model), model.dt, STEPS, states)
+        require_agreement(call, peer, tolerance=0.05)
+        name = f"SpinChain, 64 members: {type(method).__name__}(4), time over Tsit5's"
+        yield race(name, call, peer, 64 * STEPS, sizes.rounds, bound)
+    yield from _growth(report)
+
+
+def _growth(report: Report) -> Iterator[Measure]:
+    (few, many), steps = report.sizes.spins, report.sizes.spin_steps
+    models = {spins: cj.systems.SpinChain(spins=spins) for spins in (few, many)}
+    calls = {
+        str(n): partial(ours.final_state, x, x.example_state, steps) for n, x in models.items()
+    }
+    first = [timed(call)[0] for call in calls.values()]
+    short, long = interleaved(calls, report.sizes.rounds).values()
+    compiling = [x - float(np.median(y)) for x, y in zip(first, (short, long), strict=True)]
+    memory = [
+        jax.jit(partial(ours.final_state, x, steps=steps))
+        .lower(x.example_state)
+        .compile()
+        .memory_analysis()
+        for x in models.values()
+    ]
+    name = f"Spin chain, {few:,} to {many:,} spins: growth of the"
+    detail = f"{nanoseconds(short, few * steps):,.0f} ns and {nanoseconds(long, many * steps):,.0f} ns per spin"
+    yield Measure(f"{name} time", ratio(long, short), "×", at_most=12, detail=detail)
+    small, large = (float("nan") if x is None else x.temp_size_in_bytes / 1e6 for x in memory)
+    yield Measure(f"{name} memory", large / small, "×", at_most=12, detail=f"to {large:.0f} MB")
+    detail = " and ".join(f"{x:.1f} s" for x in compiling)
+    yield Measure(f"{name} compile time", compiling[1] / compiling[0], "×", detail=detail)
+
+
+def lattice(report: Report) -> Iterator[Measure]:
+    """A periodic Heisenberg lattice from random spins to t = 1, each code at its best setting."""
+    side = report.sizes.lattice_side
+
+    def energy(t: Any, mu: jax.Array, args: Any) -> jax.Array:
+        spins = mu.reshape(side, side, 3)
+        return -jnp.sum(spins * (jnp.roll(spins, 1, 0) + jnp.roll(spins, 1, 1)))
+
+    def field(t: float, mu: np.ndarray) -> np.ndarray:
+        spins = mu.reshape(side, side, 3)
+        return np.cross(
+            spins, sum(np.roll(spins, k, axis) for k in (1, -1) for axis in (0, 1))
+        ).ravel()
+
+    system = cj.LiePoissonSystem(cj.algebras.power(cj.algebras.so3(), side**2), energy, +1)
+    start = np.random.default_rng(0).normal(size=(side**2, 3))
+    start = (start / np.linalg.norm(start, axis=1, keepdims=True)).ravel()
+
+    def dop853(tol: float) -> np.ndarray:
+        return solve_ivp(field, (0, 1), start, "DOP853", [1], rtol=tol, atol=tol).y[:, -1]
+
+    def gauss(method: Any, steps: int) -> np.ndarray:
+        return np.asarray(
+            cj.solve(system, start, 1 / steps, steps, method=method, save_every=None).mu
+        )[-1]
+
+    reference = dop853(1e-11)
+
+    def first_within(calls: Iterator[Call]) -> Call:
+        return next(call for call in calls if largest_error(call(), reference) <= _LATTICE_ERROR)
+
+    peer = first_within(partial(dop853, 1e-6 * 0.7**k) for k in count())
+    for kind, bound in (cj.Conservative, 1), (cj.Auto, 3):
+        methods = map(kind, report.sizes.orders[1:])
+        best = min(
+            (first_within(partial(gauss, x, n) for n in count(2)) for x in methods), key=seconds
+        )
+        own, scipy = interleaved(
+            {"ours": best, "SciPy": peer}, 2 * report.sizes.slow_rounds
+        ).values()
+        method, steps = best.args  # type: ignore[attr-defined]
+        yield Measure(
+            f"{side} × {side} lattice, error ≤ 1e-6: {kind.__name__}, time over SciPy's",
+            ratio(own, scipy),
+            "×",
+            at_most=bound,
+            detail=f"order {method.order}, {steps} steps: {np.median(own):.2f} s against {np.median(scipy):.2f} s",
+        )
+
+
+def thermal(report: Report) -> Iterator[Measure]:
+    magnet, sizes = cj.systems.ThermalMagnet(), report.sizes
+    states = magnet.sample(sizes.thermal_spins)
+    methods = [(cj.Auto(), 1), (cj.Auto(2), 1), (cj.Conservative(2), 1)]
+    for method, bound in methods * diffrax_peer.INSTALLED:
+        options = {"method": method, "key": jax.random.key(0)}
+        call = partial(ours.final_states, magnet, states, magnet.dt, sizes.steps, **options)
+        peer = diffrax_peer.heun(magnet, sizes.steps, states)
+        means = (lambda run=run: np.mean(run(), axis=0) for run in (call, peer))
+        require_agreement(next(means), next(means), tolerance=10 / len(states) ** 0.5)
+        name = f"{len(states):,} thermal spins: {type(method).__name__}({method.order}), time over Heun's"
+        yield race(name, call, peer, len(states) * sizes.steps, sizes.rounds, bound)
