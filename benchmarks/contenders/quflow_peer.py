@@ -12,7 +12,7 @@ INSTALLED = find_spec("quflow") is not None
 
 
 def isomp(fluid: cj.systems.Zeitlin, state: np.ndarray, steps: int) -> Call:
-    """The final μ. Its matrices are ours, in other units and with time running the other way."""
+    """The final μ. Its matrices are ours, in other units."""
     import quflow  # type: ignore[import-not-found]
 
     size = fluid.parameters["n"]
@@ -20,10 +20,7 @@ def isomp(fluid: cj.systems.Zeitlin, state: np.ndarray, steps: int) -> Call:
     start = unit * np.asarray(fluid.algebra.to_matrix(state))
 
     def run() -> np.ndarray:
-        end = quflow.isomp(start.copy(), SIGN * fluid.dt, steps, compsum=True, maxit=100)
+        end = quflow.isomp(start.copy(), fluid.dt, steps, compsum=True, maxit=100)
         return np.asarray(fluid.algebra.from_matrix(end / unit, project=True))
 
     return run
-
-
-SIGN = 1
