@@ -50,7 +50,8 @@ def _growth(report: Report) -> Iterator[Measure]:
         for x in models.values()
     ]
     name = f"Spin chain, {few:,} to {many:,} spins: growth of the"
-    detail = f"{nanoseconds(short, few * steps):,.0f} ns and {nanoseconds(long, many * steps):,.0f} ns per spin"
+    costs = nanoseconds(short, few * steps), nanoseconds(long, many * steps)
+    detail = " and ".join(f"{x:,.0f} ns" for x in costs) + " per spin"
     yield Measure(f"{name} time", ratio(long, short), "×", at_most=12, detail=detail)
     small, large = (float("nan") if x is None else x.temp_size_in_bytes / 1e6 for x in memory)
     yield Measure(f"{name} memory", large / small, "×", at_most=12, detail=f"to {large:.0f} MB")
@@ -104,7 +105,8 @@ def lattice(report: Report) -> Iterator[Measure]:
             ratio(own, scipy),
             "×",
             at_most=bound,
-            detail=f"order {method.order}, {steps} steps: {np.median(own):.2f} s against {np.median(scipy):.2f} s",
+            detail=f"order {method.order}, {steps} steps: "
+            f"{np.median(own):.2f} s against {np.median(scipy):.2f} s",
         )
 
 
@@ -118,5 +120,6 @@ def thermal(report: Report) -> Iterator[Measure]:
         peer = diffrax_peer.heun(magnet, sizes.steps, states)
         means = (lambda run=run: np.mean(run(), axis=0) for run in (call, peer))
         require_agreement(next(means), next(means), tolerance=10 / len(states) ** 0.5)
-        name = f"{len(states):,} thermal spins: {type(method).__name__}({method.order}), time over Heun's"
+        code = f"{type(method).__name__}({method.order})"
+        name = f"{len(states):,} thermal spins: {code}, time over Heun's"
         yield race(name, call, peer, len(states) * sizes.steps, sizes.rounds, bound)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from clebschjax._settings import own_settings
 from clebschjax.methods.method import Method
 from clebschjax.stepping.status import Status
 
@@ -159,10 +160,10 @@ def raise_if_failed(result: Any, steps: Any, times: Callable[[], Any]) -> None:
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
         return
     failed = status != Status.SUCCESS.value
+    with own_settings():
+        ends = status, steps, times()
     member = jnp.argmax(failed)
-    code, step, time = (
-        jax.lax.stop_gradient(x).ravel()[member].item() for x in (status, steps, times())
-    )
+    code, step, time = (jax.lax.stop_gradient(x).ravel()[member].item() for x in ends)
     who = f"Member {member} ({failed.sum()} of {failed.size} failed)" if failed.ndim else "The run"
     raise SolverError(
         f"{who} stopped at t = {time:.6g}, after {step} steps: {_EXPLANATIONS[Status(code)]}. "
