@@ -67,7 +67,7 @@ def _lobatto(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     One interpolates from the Gauss nodes and the end, and the other integrates.
     """
     degree = stages + 1
-    nodes = np.concatenate([[-1], legendre.Legendre.basis(degree).deriv().roots(), [1]])
+    nodes = np.concatenate([[-1], legendre.Legendre.basis(degree).deriv().roots().real, [1]])
     known = np.concatenate([[-1], legendre.leggauss(stages)[0], [1]])
     at_nodes = legendre.legvander(nodes, degree)
     guess = at_nodes @ np.linalg.inv(legendre.legvander(known, degree))
