@@ -16,14 +16,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
-from clebschjax._control import choose, total
+from clebschjax._control import total
 from clebschjax._derivatives import along
 from clebschjax.methods.scheme import Sum
 from clebschjax.stepping.control import Pace
 from clebschjax.stepping.forward import Progress, Run
 from clebschjax.stepping.problem import Course, Problem
 from clebschjax.stepping.reverse import Cotangents, Plan, Reversal, note_checkpoint
-from clebschjax.stepping.state import Bracket, Mark, Tally, blank_rows
+from clebschjax.stepping.state import Bracket, Mark, Tally, blank_rows, write_row
 from clebschjax.stepping.timetable import Clock
 
 Arrays = Sequence[Array]
@@ -183,17 +183,20 @@ class Simulation(Operation):
                 before, after = (_share(course, x) for x in ends)
                 jax.debug.callback(self.progress, total(after - before))
             marks = notes[1] and note_checkpoint(self.plan.stride, notes[1], number, ends[0])
-            return choose(number >= 0, anchor(ends[0]), notes[0]), marks
+            return write_row(notes[0], jnp.int32(0), anchor(ends[0]), number >= 0), marks
 
         start = run.start(u, reach)
         marks = blank_rows(start.mark, self.plan.room) if self.keeps_checkpoints else None
-        (mark, tally, (rows, crossings)), segments, notes = run.until(
-            start, None, note, (anchor(start), marks)
+        # As the one row of a table, the anchor waits in memory and takes up no registers.
+        anchors = jax.tree.map(lambda x: x[None], anchor(start))
+        (mark, tally, (rows, crossings)), segments, (anchors, marks) = run.until(
+            start, None, note, (anchors, marks)
         )
         velocity = None
         if not course.times.is_regular:
             velocity = self.problem.velocity_before(course, mark.clock, mark.u.value)
-        report = Report(mark, tally, segments, notes[0], crossings, velocity, notes[1])
+        last = jax.tree.map(lambda x: x[0], anchors)
+        report = Report(mark, tally, segments, last, crossings, velocity, marks)
         return Outcome(rows, jnp.where(tally.status == 0, mark.u.value, jnp.nan), report)
 
     def pull(
