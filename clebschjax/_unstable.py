@@ -1,9 +1,12 @@
 """All that the package takes from the parts of JAX that carry no promise of stability."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from math import prod
 from typing import Any, TypeAlias
 
 import jax
+from jax._src.config import _check_vma
 from jax.core import ShapedArray, Tracer, eval_jaxpr
 from jax.extend.core import Literal, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir, partial_eval
@@ -42,6 +45,29 @@ def equations(closed: Jaxpr) -> Iterator[Equation]:
         yield equation
         for inner in inner_jaxprs(equation):
             yield from equations(inner)
+
+
+def substituted(closed: Jaxpr, function_for: Callable[[Equation], Any]) -> Jaxpr:
+    """A jaxpr in which each equation, at any depth, gives way to its function if it has one."""
+
+    def within(value: Any) -> Any:
+        if isinstance(value, tuple) and any(map(is_jaxpr, value)):
+            # Branches, or in a named tuple the parts of a linear solve.
+            return getattr(value, "_make", tuple)(map(within, value))
+        return substituted(value, function_for) if is_jaxpr(value) else value
+
+    def is_jaxpr(value: Any) -> bool:
+        return hasattr(value, "eqns")
+
+    def changed(equation: Equation) -> Equation:
+        if (function := function_for(equation)) is None:
+            return equation.replace(params={k: within(x) for k, x in equation.params.items()})
+        (call,) = jax.make_jaxpr(jax.jit(function))(*(x.aval for x in equation.invars)).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+    jaxpr = opened(closed)[0]
+    new = jaxpr.replace(eqns=list(map(changed, jaxpr.eqns)))
+    return new if jaxpr is closed else closed.replace(jaxpr=new)
 
 
 def scopes(equation: Equation) -> str:
@@ -84,6 +110,13 @@ def define_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:
     batching.fancy_primitive_batchers[primitive] = batched
 
 
+@contextmanager
+def without_mesh() -> Iterator[None]:
+    """What is traced here records nothing of a mesh or a `shard_map`, and so serves under any."""
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())), _check_vma(False):
+        yield
+
+
 def is_for_export(context: mlir.LoweringRuleContext) -> bool:
     return context.module_context.lowering_parameters.for_export
 
@@ -91,3 +124,11 @@ def is_for_export(context: mlir.LoweringRuleContext) -> bool:
 def keep_alive(context: mlir.LoweringRuleContext, value: Any) -> None:
     """Hold on to a value for as long as the executable that is being lowered exists."""
     context.module_context.add_keepalive(value)
+
+
+def count_partitions(context: mlir.LoweringRuleContext) -> int:
+    """Among how many devices XLA may split what is being lowered. `shard_map` has split it."""
+    axes: Any = context.module_context.axis_context
+    if hasattr(axes, "manual_axes"):
+        return prod(size for name, size in axes.mesh.shape.items() if name not in axes.manual_axes)
+    return getattr(axes, "num_devices", 1)

@@ -26,6 +26,7 @@ from clebschjax._unstable import (
     inner_jaxprs,
     opened,
     used_inputs,
+    without_mesh,
 )
 
 # A constant up to this size is part of the program, where its zeros and ones cost nothing.
@@ -101,7 +102,7 @@ def trace(function: Callable[..., Any], signature: Signature, passed: list[Any] 
             passed after the arrays of the signature. With None, all constants are kept.
     """
     # JAX would reuse the trace of a function that it knows. And this is no compilation.
-    with jax.log_compiles(False):
+    with jax.log_compiles(False), without_mesh():
         closed, results = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*signature)
     jaxpr, values = opened(closed)
 
@@ -113,7 +114,8 @@ def trace(function: Callable[..., Any], signature: Signature, passed: list[Any] 
         return len(signature.inputs[0]) + len(passed) - 1
 
     constants, digest = tuple(map(constant, values)), _Digest()
-    digest.add((constants, jaxpr))
+    digest.add(constants)
+    digest.add_jaxpr(jaxpr)
     return Traced(digest.key, signature, isinstance(results, list), jaxpr, constants)
 
 
@@ -162,12 +164,12 @@ class _Digest:
             self._hash.update(array.tobytes())
         elif hasattr(value, "eqns"):
             self.add(list(opened(value)[1]))
-            self._jaxpr(opened(value)[0])
+            self.add_jaxpr(opened(value)[0])
         else:
             self._text("object")
             self._objects.append(value if _is_hashable(value) else id(value))
 
-    def _jaxpr(self, jaxpr: Jaxpr) -> None:
+    def add_jaxpr(self, jaxpr: Jaxpr) -> None:
         numbers: dict[Any, int] = {}
 
         def variables(group: Sequence[Any]) -> None:
