@@ -9,10 +9,11 @@ from clebschjax.backends import llvm, rules  # noqa: F401
 from clebschjax.backends.compiler.analysis import Analysis
 from clebschjax.backends.compiler.translate import translate
 from clebschjax.backends.cpu import CpuKernel, cpu_kernel
+from clebschjax.backends.cuda.grid import CudaKernel
 
 
 def compile_kernel(member: Jaxpr, shared: Sequence[bool], alone: bool) -> CpuKernel:
-    """Compile for any number of members, or for one `alone`.
+    """Compile for a CPU, and for any number of members or for one `alone`.
 
     Raises:
         Unsupported: If the function cannot be a kernel.
@@ -21,6 +22,12 @@ def compile_kernel(member: Jaxpr, shared: Sequence[bool], alone: bool) -> CpuKer
     lanes = 1 if alone else llvm.vector_bytes() // widest
     with _without_collection():
         return cpu_kernel(Analysis(*translate(member, shared)), lanes)
+
+
+def compile_for_cuda(member: Jaxpr, shared: Sequence[bool]) -> CudaKernel:
+    """The same for an NVIDIA GPU."""
+    with _without_collection():
+        return CudaKernel(Analysis(*translate(member, shared)), shared)
 
 
 @contextmanager

@@ -1,0 +1,147 @@
+"""The IR of one thread of a GPU, which runs one member after another."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from clebschjax._arrays import ceil_div
+from clebschjax.backends.compiler.analysis import Analysis
+from clebschjax.backends.compiler.graph import Buffer, Node, Unsupported
+from clebschjax.backends.compiler.render import Renderer
+
+ENTRY = "clebschjax_members"
+BLOCK = 64
+"""The threads in a block."""
+# The parameters of a kernel may take 4,096 bytes.
+_MOST_POINTERS = 512
+# A thread's position in its block, the block's in the grid, and the number of blocks.
+_REGISTERS = "tid", "ctaid", "nctaid"
+
+
+class Thread(NamedTuple):
+    """A module of IR, and the scratch memory that each of its threads needs.
+
+    Its function `ENTRY` takes pointers to the arrays
+
+        members, inputs…, (those that it updates)…, outputs…, scratch, left, count
+
+    Outputs, and inputs that are not shared, have the members along their last axis. The quick
+    function runs all members. One that meets a rare branch is given up and added to the list
+    `left`, whose `count` is updated. The careful function runs that list, and updates all that the
+    quick one has written.
+    """
+
+    source: str
+    scratch_bytes: int
+
+
+def thread(analysis: Analysis, inputs: int, careful: bool) -> Thread:
+    """The quick or the careful thread of a graph that has so many inputs."""
+    renderer = _ForThread(analysis, careful)
+    return Thread(renderer.module(inputs), renderer.scratch_bytes)
+
+
+class _ForThread(Renderer):
+    """Neighbouring threads read and write neighbouring numbers, which a GPU does in one access.
+
+    Each block has its own stretch of the scratch, in which the local buffers of its threads are
+    interleaved entry by entry.
+    """
+
+    def __init__(self, analysis: Analysis, careful: bool) -> None:
+        super().__init__(analysis, 1, careful)
+        self._tables = {buffer: name for buffer, (name, _) in self.constants().items()}
+        self._starts: dict[Buffer, int] = {}
+        self.scratch_bytes = 0
+
+    def address(self, buffer: Buffer, start: Node, offset: int) -> tuple[str, bool]:
+        size = buffer.dtype.itemsize
+        base = self._tables[buffer] if buffer.kind == "constant" else f"%array{buffer.source}"
+        stride, known = "1", str(offset)
+        if buffer.kind == "local":
+            base, stride = f"%own{size}", str(BLOCK)
+            known = str(BLOCK * (self._start(buffer) // size + offset))
+        elif buffer.kind in ("own", "output"):
+            base, stride = self._moved(base, size, "%member"), "%members"
+            known = self.emit(f"mul i64 %members, {offset}")
+        if start.op != "constant":
+            index = self.emit(f"sext i32 {self.value(start, 1)} to i64")
+            base = self._moved(base, size, self.emit(f"mul i64 {index}, {stride}"))
+        return self._moved(base, size, known), False
+
+    def _start(self, buffer: Buffer) -> int:
+        """A local buffer gets room at its first use, so a branch that is left out takes none."""
+        if buffer not in self._starts:
+            self._starts[buffer] = self.scratch_bytes
+            self.scratch_bytes += 8 * ceil_div(buffer.size * buffer.dtype.itemsize, 8)
+        return self._starts[buffer]
+
+    def _moved(self, pointer: str, size: int, entries: str) -> str:
+        return self.emit(f"getelementptr [{size} x i8], ptr {pointer}, i64 {entries}")
+
+    def call_back(self, position: int, arguments: Sequence[str]) -> None:
+        raise Unsupported("a callback, which a GPU cannot make")
+
+    def module(self, inputs: int) -> str:
+        body = self.body("run")
+        if self._careful:
+            wanted, bail = "%count", []
+            start = ["%choice = getelementptr i32, ptr %left, i64 %turn"]
+            start += _widened("member", "load i32, ptr %choice")
+        else:
+            wanted, start = "%all", ["%member = add i64 %turn, 0"]
+            bail = [
+                "bail:",
+                *_widened("position", "atomicrmw add ptr %count, i32 1 monotonic"),
+                "%place = getelementptr i32, ptr %left, i64 %position",
+                "%narrow = trunc i64 %member to i32",
+                "store i32 %narrow, ptr %place",
+                "br label %next",
+            ]
+        return "\n".join([
+            *(f"{name} = private constant {data}" for name, data in self.constants().values()),
+            *self.instructions.declarations,
+            *(f"declare i32 @llvm.nvvm.read.ptx.sreg.{name}.x()" for name in _REGISTERS),
+            f"define ptx_kernel void @{ENTRY}({self._parameters(inputs)}) nounwind {{",
+            "entry:", *self._prologue(), *_widened("wanted", f"load i32, ptr {wanted}"),
+            "br label %test",
+            "test:",
+            "%turn = phi i64 [%thread, %entry], [%later, %next]",
+            "%more = icmp ult i64 %turn, %wanted",
+            "br i1 %more, label %run, label %done",
+            "run:", *start, *body, "br label %next", *bail,
+            "next:", "%later = add i64 %turn, %threads", "br label %test",
+            "done:", "ret void", "}",
+        ])  # fmt: skip
+
+    def _parameters(self, inputs: int) -> str:
+        outputs = sum(buffer.kind == "output" for buffer in self.analysis.buffers)
+        arrays = [f"%array{k}" for k in range(inputs + outputs)]
+        read, written = (
+            ["%all", *arrays[:inputs]],
+            [*arrays[inputs:], "%scratch", "%left", "%count"],
+        )
+        if len(read) + 2 * len(written) > _MOST_POINTERS:
+            raise Unsupported(f"its {len(arrays)} arrays, which one launch cannot be given")
+        return ", ".join([
+            *(f"ptr noalias readonly {name}" for name in read),
+            *(f"ptr {name}.before" for name in (written if self._careful else ["%count"])),
+            *(f"ptr noalias {name}" for name in written),
+        ])  # fmt: skip
+
+    def _prologue(self) -> list[str]:
+        """Where this thread is in the grid, how many members there are, and its own scratch."""
+        reads = ((name, f"call i32 @llvm.nvvm.read.ptx.sreg.{name}.x()") for name in _REGISTERS)
+        return [
+            *(line for read in reads for line in _widened(*read)),
+            *_widened("members", "load i32, ptr %all"),
+            f"%threads = mul i64 %nctaid, {BLOCK}",
+            f"%before = mul i64 %ctaid, {BLOCK}",
+            "%thread = add i64 %before, %tid",
+            f"%stretch = getelementptr [{self.scratch_bytes} x i8], ptr %scratch, i64 %before",
+            *(f"%own{n} = getelementptr [{n} x i8], ptr %stretch, i64 %tid" for n in (1, 2, 4, 8)),
+        ]
+
+
+def _widened(name: str, instruction: str) -> list[str]:
+    """Name the result of an instruction, after taking it from 32 bits to 64."""
+    return [f"%{name}.32 = {instruction}", f"%{name} = zext i32 %{name}.32 to i64"]
