@@ -26,11 +26,9 @@ def mapped(member: Jaxpr, shared: Sequence[bool], *inputs: Array) -> list[Array]
     return jax.vmap(function, [None if same else -1 for same in shared])(*last)
 
 
-def widest_block(member: Jaxpr, on_cpu: bool) -> int:
-    """How many members to run at a time."""
-    fitting = max(
-        (_CPU_BLOCK_BYTES if on_cpu else _BLOCK_BYTES) // max(working_bytes(member), 1), 1
-    )
+def widest_block(each: int, on_cpu: bool) -> int:
+    """How many members to run at a time, if each works in so many bytes."""
+    fitting = max((_CPU_BLOCK_BYTES if on_cpu else _BLOCK_BYTES) // max(each, 1), 1)
     return min(fitting, _CPU_BLOCK_MEMBERS) if on_cpu else fitting
 
 

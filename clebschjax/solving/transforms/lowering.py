@@ -1,28 +1,43 @@
 """Choosing a back end for an operation, once the platform is known."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from itertools import chain, compress
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array, ShapeDtypeStruct
 
 from clebschjax._control import ALGEBRAIC
 from clebschjax._settings import own_settings
-from clebschjax._unstable import Jaxpr, ShapedArray, is_for_export, keep_alive, mlir
-from clebschjax.backends import xla
+from clebschjax._unstable import (
+    Jaxpr,
+    ShapedArray,
+    count_partitions,
+    is_for_export,
+    keep_alive,
+    mlir,
+    without_mesh,
+)
+from clebschjax.backends import lapack, xla
 from clebschjax.backends.blocks import count_members, in_blocks
 from clebschjax.backends.compiler.graph import Unsupported
-from clebschjax.backends.kernel import compile_kernel
-from clebschjax.stepping.operations import Operation
+from clebschjax.backends.cuda.grid import CudaKernel
+from clebschjax.backends.cuda.trial import is_trusted
+from clebschjax.backends.kernel import compile_for_cuda, compile_kernel
+from clebschjax.solving.memory import bytes_of, require_room
+from clebschjax.stepping.operations import Operation, Simulation
 
 BACKENDS = "auto", "kernel", "xla"
 # With more unknowns in a step, XLA's loops over arrays compile sooner and run about as fast.
-_MOST_UNKNOWNS = 2048
+# A GPU's thread would keep nearly all of them in memory, and its driver compile for minutes.
+_MOST_UNKNOWNS: dict[str | None, int] = {"cpu": 2048, "cuda": 320}
 # What the members of a block may return, before it is added up.
-_SUMMED_BYTES = 2**26
+_SUMMED_BYTES, _GPU_SUMMED_BYTES = 2**26, 2**29
+
+Shapes = tuple[ShapeDtypeStruct, ...]
 
 
 @dataclass(frozen=True)
@@ -46,73 +61,102 @@ class Task:
         return [ShapeDtypeStruct(x.shape[not same :], x.dtype) for x, same in pairs]
 
 
+class _Engine(NamedTuple):
+    """A function of up to `widest` members at a time, and the memory that it works in."""
+
+    function: Callable[..., list[Array]]
+    widest: int
+    working_bytes: int
+
+
 def lower(platform: str | None, context: Any, *arrays: Any, task: Task) -> Any:
     """The loops are traced on plain types. Where the arrays lie on a mesh is settled by now."""
     plain = [ShapedArray(x.shape, x.dtype) for x in context.avals_in]
     shapes, members = tuple(task.member_shapes(plain)), count_members(plain, task.shared)
-    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
-    with own_settings():
-        kernel = (
-            None if is_for_export(context) else _chosen_kernel(task, shapes, members, platform, x64)
-        )
-        values, notes = task.operation.shapes(list(shapes))
-        results = [*values, *notes]
+    exported = is_for_export(context)
+    with own_settings(), without_mesh():
+        results = [*chain(*task.operation.shapes(list(shapes)))]
+        kernel = None if exported else _chosen_kernel(task, shapes, members, platform)
         if kernel is None:
-            member = _member(task.operation, shapes, x64)
-            function, widest = (
-                partial(xla.mapped, member, task.shared),
-                xla.widest_block(member, platform == "cpu"),
-            )
+            engine = _by_xla(task, shapes, members, platform, exported)
         else:
             keep_alive(context, kernel)
-            summed = sum(
-                x.size * x.dtype.itemsize for x, s in zip(results, task.summed, strict=True) if s
-            )
-            widest = max(_SUMMED_BYTES // summed, 64) if summed else members
-
-            def function(*inputs: Array) -> list[Array]:  # type: ignore[misc]
-                return kernel(count_members(inputs, task.shared), results, *inputs)
-
+            engine = _by_kernel(kernel, task, results, members)
+        if not exported:
+            held = bytes_of([*plain, *context.avals_out])
+            require_room(held, engine.working_bytes, platform, count_partitions(context))
         lowering = mlir.lower_fun(
-            lambda *x: in_blocks(function, results, widest, x, task.shared, task.summed)
+            lambda *x: in_blocks(
+                engine.function, results, engine.widest, x, task.shared, task.summed
+            )
         )
         return lowering(context.replace(avals_in=plain), *arrays)
 
 
-def _chosen_kernel(
-    task: Task, shapes: tuple[ShapeDtypeStruct, ...], members: int, platform: str | None, x64: bool
-) -> Any:
-    if task.backend == "xla":
+def _by_xla(
+    task: Task, shapes: Shapes, members: int, platform: str | None, exported: bool
+) -> _Engine:
+    member = _member(task.operation, shapes, _is_x64())
+    each = xla.working_bytes(member)
+    widest = xla.widest_block(each, platform == "cpu")
+    function: Callable[..., list[Array]] = partial(xla.mapped, member, task.shared)
+    if platform == "cpu" and not exported and lapack.may_deadlock(member):
+        function = partial(lapack.matrix_by_matrix, function)
+    return _Engine(function, widest, each * min(widest, members))
+
+
+def _by_kernel(kernel: Any, task: Task, results: list[ShapeDtypeStruct], members: int) -> _Engine:
+    def function(*inputs: Array) -> list[Array]:
+        return kernel(count_members(inputs, task.shared), results, *inputs)
+
+    on_gpu, summed = isinstance(kernel, CudaKernel), bytes_of(compress(results, task.summed))
+    room = _GPU_SUMMED_BYTES if on_gpu else _SUMMED_BYTES
+    widest = min(max(room // summed, 64), members) if summed else members
+    scratch = kernel.scratch_bytes(widest) if on_gpu else 0
+    return _Engine(function, widest, widest * summed + scratch)
+
+
+def _chosen_kernel(task: Task, shapes: Shapes, members: int, platform: str | None) -> Any:
+    operation, problem = task.operation, task.operation.problem
+    unknowns = prod(problem.schemes()[0].shape) + problem.dynamics.size
+    is_large = unknowns > _MOST_UNKNOWNS.get(platform, 0)
+    if task.backend == "xla" or (task.backend == "auto" and is_large):
         return None
-    unknowns = (
-        prod(task.operation.problem.schemes()[0].shape) + task.operation.problem.dynamics.size
-    )
-    if task.backend == "auto" and unknowns > _MOST_UNKNOWNS:
-        return None
-    kernel: Any = "this platform, which is no CPU"
+    kernel: Any = "this platform, which is neither a CPU nor an NVIDIA GPU"
     if platform == "cpu":
-        kernel = _kernel(task.operation, shapes, task.shared, members == 1, x64)
+        kernel = _kernel(compile_kernel, operation, shapes, _is_x64(), task.shared, members == 1)
+    elif platform == "cuda":
+        if isinstance(operation, Simulation):
+            # A launch cannot call the host.
+            operation = replace(operation, progress=None)
+        kernel = _kernel(compile_for_cuda, operation, shapes, _is_x64(), task.shared)
     if isinstance(kernel, str) and task.backend == "kernel":
         raise ValueError(
             f"This run cannot be a kernel, because of {kernel}. Use backend='xla' or 'auto'."
         )
+    if isinstance(kernel, CudaKernel) and task.backend == "auto" and not is_trusted():
+        return None
     return None if isinstance(kernel, str) else kernel
 
 
 @lru_cache(maxsize=64)
 def _kernel(
-    operation: Operation, shapes: tuple[ShapeDtypeStruct, ...], shared: Any, alone: bool, x64: bool
+    compiler: Callable[..., Any], operation: Operation, shapes: Shapes, x64: bool, *options: Any
 ) -> Any:
     """The kernel, or what is in its way."""
     try:
-        return compile_kernel(_member(operation, shapes, x64), shared, alone)
+        return compiler(_member(operation, shapes, x64), *options)
     except Unsupported as obstacle:
         return str(obstacle)
 
 
 @lru_cache(maxsize=4)
-def _member(operation: Operation, shapes: tuple[ShapeDtypeStruct, ...], x64: bool) -> Jaxpr:
+def _member(operation: Operation, shapes: Shapes, x64: bool) -> Jaxpr:
     """The jaxpr for one member. Its counters are as wide as 64-bit mode makes them."""
     return jax.make_jaxpr(jax.named_scope(ALGEBRAIC)(lambda *inputs: operation.run(inputs)))(
         *shapes
     )
+
+
+def _is_x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8

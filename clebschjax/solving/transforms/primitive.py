@@ -123,3 +123,4 @@ ad.primitive_transposes[_members_p] = _transpose
 define_batching(_members_p, _batch)
 mlir.register_lowering(_members_p, partial(lower, None))
 mlir.register_lowering(_members_p, partial(lower, "cpu"), platform="cpu")
+mlir.register_lowering(_members_p, partial(lower, "cuda"), platform="cuda")

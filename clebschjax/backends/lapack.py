@@ -1,0 +1,42 @@
+"""Keeping LAPACK from hanging a process that has several CPU devices.
+
+A call on a stack of matrices shares them among XLA's threads and waits for those. When each thread
+is in such a call, for one device or another, none is left to do the work. A call on one matrix
+does its work itself.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from clebschjax._unstable import Equation, Jaxpr, apply, equations, evaluate, opened, substituted
+
+_PRIMITIVES = frozenset({
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+})  # fmt: skip
+
+
+def may_deadlock(member: Jaxpr) -> bool:
+    several = jax.local_device_count("cpu") > 1
+    return several and any(x.primitive.name in _PRIMITIVES for x in equations(member))
+
+
+def matrix_by_matrix(function: Callable[..., list[Array]], *inputs: Array) -> list[Array]:
+    """Call a function, with a loop in place of each of its calls on a stack of matrices."""
+    jaxpr = substituted(jax.make_jaxpr(function)(*inputs), _looped)
+    return evaluate(jaxpr, opened(jaxpr)[1], *inputs)
+
+
+def _looped(equation: Equation) -> Callable[..., Any] | None:
+    if equation.primitive.name not in _PRIMITIVES:
+        return None
+
+    def loop(*arrays: Array) -> list[Array]:
+        if max(x.ndim for x in arrays) == 2:
+            return list(apply(equation, *arrays))
+        return lax.map(lambda rows: loop(*rows), arrays)
+
+    return loop
