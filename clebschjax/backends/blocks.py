@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from clebschjax._arrays import ceil_div
@@ -13,10 +14,10 @@ def count_members(inputs: Sequence[Any], shared: Sequence[bool]) -> int:
     return next(x.shape[0] for x, same in zip(inputs, shared, strict=True) if not same)
 
 
-def padded(x: Array, multiple: int) -> Array:
+def padded(x: Any, multiple: int) -> Any:
     """The members of an array, filled up to a multiple with copies of the last."""
-    missing = -len(x) % multiple
-    return jnp.concatenate([x, jnp.repeat(x[-1:], missing, 0)]) if missing else x
+    missing, xp = -len(x) % multiple, np if isinstance(x, np.ndarray) else jnp
+    return xp.concatenate([x, xp.repeat(x[-1:], missing, 0)]) if missing else x
 
 
 def in_blocks(

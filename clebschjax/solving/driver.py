@@ -12,6 +12,7 @@ from clebschjax.methods.scheme import Sum
 from clebschjax.solving import sampling
 from clebschjax.solving.program import Given, Program
 from clebschjax.solving.roots import bracketed_root
+from clebschjax.solving.transforms.evaluation import evaluated
 from clebschjax.solving.transforms.masking import excused
 from clebschjax.solving.transforms.primitive import for_members
 from clebschjax.stepping.noise import Noise
@@ -121,7 +122,8 @@ def course_of(program: Program, given: Given) -> Course:
         # They depend on neither the time nor the state.
         _, mu, x, _ = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), functions.jumps.signature)
         white = jnp.zeros(functions.channels, program.dtype)
-        jumps.append(functions.jumps(given.t0, mu, x, (given.args, white)))
+        declared = partial(evaluated, program.problem(False), functions.jumps)
+        jumps.append(declared(given.t0, mu, x, (given.args, white)))
     if jumps:
         times = times.with_jumps(jnp.concatenate(jumps))
     noise = None if given.seed is None else Noise(given.seed, dt, jnp.int32(0))
@@ -195,8 +197,9 @@ def _located(
     bracket: Bracket,
 ) -> tuple[Crossing, Array]:
     """The zero within a step that ended at u, by a partial step back, and that one's status."""
-    problem, height = program.problem(False), program.functions.height
-    assert height is not None
+    assert program.functions.height is not None
+    problem = program.problem(False)
+    height: Any = partial(evaluated, problem, program.functions.height)
     # Where there is no zero, harmless numbers take the place of NaN, which would spoil gradients.
     end = jnp.where(found, course.times.time(clock), course.times.t0)
     u, dt = jnp.where(found, u, start), jnp.where(found, bracket.dt, 0)

@@ -23,9 +23,11 @@ def launch(member: Callable[..., Any], request: Request, *static: Any) -> Any:
         spread = jax.tree.broadcast(axes, given, is_leaf=lambda x: x is None)
         shared = tuple(axis is None for axis in structure.flatten_up_to(spread))
     with own_settings():
+        compiled = _compiled(member, program, static, structure, shared, mesh)
         if isinstance(mesh, Mesh) and shared is not None:
-            arrays = devices.placed(mesh, arrays, shared)
-        results = _compiled(member, program, static, structure, shared, mesh)(*arrays)
+            results = devices.placed_call(compiled, mesh, shared, arrays)
+        else:
+            results = compiled(*arrays)
         if program.progress is not None:
             jax.debug.callback(program.progress.close, jax.tree.leaves(results)[0].sum())
     return results
@@ -45,6 +47,6 @@ def _compiled(
         return member(program, given, *static)
 
     if shared is None:
-        return jax.jit(one)
+        return jax.jit(lambda mu, *others: mesh_types.partitioned_like(mu, one, mu, *others))
     many = jax.vmap(one, [None if same else 0 for same in shared])
     return jax.jit(many if mesh is None else partial(devices.on_mesh, many, mesh, shared))

@@ -1,12 +1,14 @@
 """Spreading an ensemble over a mesh of devices, in one process or several."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from math import gcd
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
-from jax.sharding import AbstractMesh, Mesh, NamedSharding
+from jax import Array, lax
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from clebschjax._unstable import Tracer
 from clebschjax.backends.blocks import count_members, padded
@@ -23,9 +25,9 @@ def chosen_mesh(mesh: Any, arrays: Sequence[Any]) -> Mesh | AbstractMesh | None:
     active = typed_mesh(arrays)
     if active is not None and mesh is not None and not _is_active(mesh, active):
         raise ValueError(
-            f"mesh= has the shape {dict(mesh.shape)} on the devices {mesh.device_ids.tolist()}, but "
-            f"another mesh is active, of shape {dict(active.shape)}: by jax.set_mesh, by shard_map, "
-            "or in the type of a traced array. Leave mesh= out to use that one."
+            f"mesh= has the shape {dict(mesh.shape)} on the devices {mesh.device_ids.tolist()}, "
+            f"but another mesh is active, of shape {dict(active.shape)}: by jax.set_mesh, by "
+            "shard_map, or in the type of a traced array. Leave mesh= out to use that one."
         )
     if active is not None:
         # Inside a user's own `shard_map` the work is spread already.
@@ -45,16 +47,47 @@ def _is_active(mesh: Mesh, active: AbstractMesh) -> bool:
     return set(mesh.devices.flat) == set(concrete.devices.flat)
 
 
-def placed(mesh: Mesh, arrays: Sequence[Any], shared: Sequence[bool]) -> list[Any]:
-    """Move the arrays that are committed to some device onto the mesh."""
+def placed_call(
+    function: Callable[..., Any], mesh: Mesh, shared: Sequence[bool], arrays: Sequence[Any]
+) -> Any:
+    """Call a function that runs `on_mesh`, on arrays that may lie anywhere.
+
+    JAX cannot split an array unevenly, except within one compiled program. So outside a trace the
+    members are filled up before the call, and cut back after it.
+    """
+    members = count_members(arrays, shared)
+    uneven = members % mesh.size and not any(isinstance(x, Tracer) for x in arrays)
 
     def place(x: Any, same: bool) -> Any:
+        x = padded(x, mesh.size) if uneven and not same else x
         if isinstance(x, Tracer) or not getattr(x, "committed", False):
             return x
         spec = members_spec(mesh.axis_names, split=not same and len(x) % mesh.size == 0)
         return jax.device_put(x, NamedSharding(mesh, spec))
 
-    return list(map(place, arrays, shared))
+    results = function(*map(place, arrays, shared))
+    return _cut(results, members, mesh) if uneven else results
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _cut(results: Any, members: int, mesh: Mesh) -> Any:
+    """The first members, split as far as their own axis and one other can be."""
+    along = gcd(members, mesh.size)
+
+    def cut(x: Array) -> Array:
+        parts = [gcd(size, mesh.size // along) for size in x.shape[1:]]
+        across = max(parts, default=1)
+        grid = Mesh(mesh.devices.reshape(along, -1, across), ("members", "copies", "parts"))
+        others = [None] * parts.index(across) + ["parts"] if across > 1 else []
+
+        def placed(x: Array, *axes: str) -> Array:
+            spec = PartitionSpec(axes, *others)
+            return lax.with_sharding_constraint(x, NamedSharding(grid, spec))
+
+        # In these two moves XLA makes no whole copy on the way.
+        return placed(placed(x, "members", "copies")[:members], "members")
+
+    return jax.tree.map(cut, results)
 
 
 def on_mesh(

@@ -4,12 +4,13 @@ It does so for the explicit axes of a mesh and inside `shard_map`, and then chec
 Everywhere else these functions change nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, auto_axes
 
 from clebschjax._unstable import ShapedArray, Tracer
 
@@ -33,6 +34,24 @@ def split_like(x: Array, model: Array) -> Array:
     sharding = jax.typeof(model).sharding
     first = PartitionSpec(*sharding.spec[:1])
     return jax.reshard(x, NamedSharding(sharding.mesh, first)) if any(first) else x
+
+
+def partitioned_like(state: Array, function: Callable[..., Any], *arrays: Any) -> Any:
+    """Call a function, and leave it to XLA to split its work along any explicit axes.
+
+    Results whose last axis is as long as the state are split as that is, and others are whole.
+    """
+    if (mesh := typed_mesh(arrays)) is None or not mesh.explicit_axes:
+        return function(*arrays)
+    split = jax.typeof(state).sharding.spec
+
+    def place(x: Any) -> NamedSharding:
+        spec = [*[None] * (x.ndim - 1), *split] if x.shape[-1:] == state.shape else []
+        return NamedSharding(mesh, PartitionSpec(*spec))
+
+    automatic = partial(auto_axes, jax.jit(function), axes=mesh.explicit_axes)
+    shapes = jax.eval_shape(automatic(out_sharding=NamedSharding(mesh, PartitionSpec())), *arrays)
+    return automatic(out_sharding=jax.tree.map(place, shapes))(*arrays)
 
 
 def alike(arrays: Sequence[Any]) -> list[Any]:

@@ -1,0 +1,52 @@
+"""Calling a user's function outside a run, on arrays whose types may name a mesh.
+
+The function was traced on plain types, and JAX refuses to mix those with such. As an
+operation of the primitive it meets plain types only.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+from jax import Array
+
+from clebschjax._derivatives import pull_back
+from clebschjax.solving.transforms.primitive import for_members
+from clebschjax.stepping.operations import Arrays, Operation, Shapes
+from clebschjax.stepping.problem import Problem
+from clebschjax.tracing.traced import Traced
+
+
+def evaluated(problem: Problem, function: Traced, *arguments: Any) -> Any:
+    """function(*arguments), for one of the functions of a problem."""
+    inputs, tree = jax.tree.flatten(arguments)
+    varying = any(jax.typeof(x).manual_axis_type.varying for x in inputs)
+    if not varying and not jax.sharding.get_abstract_mesh().auto_axes:
+        return function(*arguments)
+    results = for_members(_Evaluation(problem, function, tree), inputs, "xla", None)
+    return results if function.returns_list else results[0]
+
+
+@dataclass(frozen=True)
+class _Evaluation(Operation):
+    problem: Problem
+    function: Traced
+    tree: Any
+
+    def shapes(self, inputs: Shapes) -> tuple[Shapes, Shapes]:
+        return list(self.function.shapes), []
+
+    def values(self, depth: int, inputs: Arrays) -> list[Array]:
+        return jax.tree.leaves(self.function(*self.tree.unflatten(inputs)))
+
+    def pull(
+        self,
+        depth: int,
+        inputs: Arrays,
+        cotangents: Arrays,
+        wanted: Sequence[int],
+        notes: Arrays | None = None,
+    ) -> list[Array]:
+        return pull_back(partial(self.values, depth), list(inputs), wanted, list(cotangents))
