@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from clebschjax.cli import reproduce, simulate
+from clebschjax.cli import check, reproduce, simulate
 from clebschjax.cli.arguments import parser
 from clebschjax.cli.exit_codes import ExitCode
 
@@ -25,7 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         jax.config.update("jax_enable_x64", True)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return {"simulate": simulate, "reproduce": reproduce}[flags.command].command(flags)
+            commands = {"simulate": simulate, "reproduce": reproduce, "check": check}
+            return commands[flags.command].command(flags)
     except SystemExit as after_help:
         return int(after_help.code or 0)
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:

@@ -41,6 +41,15 @@ def parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="the folder for the figures (default: figures)",
     )
+    check = commands.add_parser(
+        "check",
+        help="see whether both back ends work on this machine, and how fast",
+        description="List the devices, run the paper's experiments by each back end, and print "
+        "their errors and speeds.",
+    )
+    check.add_argument(
+        "--members", type=int, metavar="N", help="default: 256 for a CPU, 32,768 for each GPU"
+    )
     return root
 
 
