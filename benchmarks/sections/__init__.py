@@ -7,6 +7,7 @@ from benchmarks.sections import (
     drift,
     first_call,
     fixed_step,
+    gpu,
     gradient,
     newton,
     scaling,
@@ -30,4 +31,5 @@ SECTIONS: dict[str, Callable[[Report], Iterable[Measure]]] = {
     "drift": drift.run,
     "spin-chain": spin_chain.run,
     "zeitlin": zeitlin.run,
+    "gpu": gpu.run,
 }
