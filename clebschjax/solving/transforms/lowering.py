@@ -29,6 +29,7 @@ from clebschjax.backends.cuda.trial import is_trusted
 from clebschjax.backends.kernel import compile_for_cuda, compile_kernel
 from clebschjax.solving.memory import bytes_of, require_room
 from clebschjax.stepping.operations import Operation, Simulation
+from clebschjax.stepping.problem import Problem
 
 BACKENDS = "auto", "kernel", "xla"
 # With more unknowns in a step, XLA's loops over arrays compile sooner and run about as fast.
@@ -116,11 +117,16 @@ def _by_kernel(kernel: Any, task: Task, results: list[ShapeDtypeStruct], members
     return _Engine(function, widest, widest * summed + scratch)
 
 
+def is_large(problem: Problem, platform: str | None = "cpu") -> bool:
+    """Whether "auto" leaves a problem to XLA without trying a kernel."""
+    return prod(problem.schemes()[0].shape) + problem.dynamics.size > _MOST_UNKNOWNS.get(
+        platform, 0
+    )
+
+
 def _chosen_kernel(task: Task, shapes: Shapes, members: int, platform: str | None) -> Any:
-    operation, problem = task.operation, task.operation.problem
-    unknowns = prod(problem.schemes()[0].shape) + problem.dynamics.size
-    is_large = unknowns > _MOST_UNKNOWNS.get(platform, 0)
-    if task.backend == "xla" or (task.backend == "auto" and is_large):
+    operation = task.operation
+    if task.backend == "xla" or (task.backend == "auto" and is_large(operation.problem, platform)):
         return None
     kernel: Any = "this platform, which is neither a CPU nor an NVIDIA GPU"
     if platform == "cpu":
