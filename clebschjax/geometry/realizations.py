@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations, islice
 from typing import cast
+from math import gcd
 
 import jax
 import jax.numpy as jnp
@@ -226,7 +227,10 @@ def factorwise(realize: Callable[[LieAlgebra], Realization], algebra: LieAlgebra
         return realize(algebra)
     base, count = algebra.power_of
     if realize is AdjointCopies and is_termwise(base, count) and _frame(base).complete:
-        return _AdjointField(base, count)
+        # A field's flat vectors can be shared among devices only if each has a field of its own.
+        parts = gcd(count, jax.device_count())
+        field = _AdjointField(base, count // parts)
+        return field if parts == 1 else _Repeated(field, parts)
     return _Repeated(factorwise(realize, base), count)
 
 
