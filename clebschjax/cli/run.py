@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from clebschjax.backends.cuda.trial import is_trusted
 from clebschjax.cli.settings import Settings
 from clebschjax.solving import inputs, storage
 from clebschjax.solving.assembly import simulate
@@ -65,8 +66,12 @@ class Run:
 
         if self.backend != "auto":
             return run_on(self.backend)
-        if is_large(request.program.problem(False)):
+        platform = jax.default_backend().replace("gpu", "cuda")
+        if is_large(request.program.problem(False), platform):
             self.reason = "the size of the state"
+            return run_on("xla")
+        if platform == "cuda" and not is_trusted():
+            self.reason = "this GPU, on which kernels failed their trial"
             return run_on("xla")
         try:
             return run_on("kernel")

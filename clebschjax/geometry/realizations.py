@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations, islice
-from typing import cast
 from math import gcd
+from typing import cast
 
 import jax
 import jax.numpy as jnp

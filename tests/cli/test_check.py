@@ -2,7 +2,7 @@ import jax
 import pytest
 
 from clebschjax.backends.cuda import trial
-from clebschjax.cli import check, main
+from clebschjax.cli import check, main, run
 
 
 @pytest.mark.slow
@@ -33,3 +33,13 @@ def test_a_gpu_that_cannot_launch_kernels_fails_the_check(capsys, monkeypatch):
 def test_a_check_needs_members(capsys):
     assert main(["check", "--members", "0"]) == 2
     assert "at least 1" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_simulate_heeds_a_failed_trial(capsys, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(run, "is_trusted", lambda: False)
+    assert (
+        main(["simulate", "rigid-body", "--members", "2", "--steps", "2", "--method", "rk4"]) == 0
+    )
+    assert "failed their trial" in capsys.readouterr().out

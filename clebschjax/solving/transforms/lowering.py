@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import chain, compress
-from math import prod
+from math import inf, prod
 from typing import Any, NamedTuple
 
 import jax
@@ -117,11 +117,10 @@ def _by_kernel(kernel: Any, task: Task, results: list[ShapeDtypeStruct], members
     return _Engine(function, widest, widest * summed + scratch)
 
 
-def is_large(problem: Problem, platform: str | None = "cpu") -> bool:
+def is_large(problem: Problem, platform: str | None) -> bool:
     """Whether "auto" leaves a problem to XLA without trying a kernel."""
-    return prod(problem.schemes()[0].shape) + problem.dynamics.size > _MOST_UNKNOWNS.get(
-        platform, 0
-    )
+    unknowns = prod(problem.schemes()[0].shape) + problem.dynamics.size
+    return unknowns > _MOST_UNKNOWNS.get(platform, inf)
 
 
 def _chosen_kernel(task: Task, shapes: Shapes, members: int, platform: str | None) -> Any:
