@@ -8,6 +8,7 @@ from benchmarks.sections import (
     drift,
     first_call,
     fixed_step,
+    gpu,
     gradient,
     network,
     newton,
@@ -39,4 +40,5 @@ SECTIONS: dict[str, Callable[[Report], Iterable[Measure]]] = {
     "lattice": spins.lattice,
     "network": network.run,
     "zeitlin": zeitlin.run,
+    "gpu": gpu.run,
 }
