@@ -92,7 +92,8 @@ def semidirect(algebra: LieAlgebra, representation: ArrayLike) -> LieAlgebra:
 
 def is_termwise(algebra: LieAlgebra, count: int) -> bool:
     """Whether a power has so many factors and so few terms that each is best taken for all."""
-    return count >= 64 and algebra.dim <= 16 and np.count_nonzero(algebra.structure_constants) <= 64
+    is_small = count >= 64 and algebra.dim <= 16
+    return is_small and int(np.count_nonzero(algebra.structure_constants)) <= 64
 
 
 def _grouped(algebra: LieAlgebra) -> str:
