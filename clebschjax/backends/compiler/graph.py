@@ -6,7 +6,7 @@ them out of loops. What has an order, such as a store, is an effect of its regio
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -34,7 +34,8 @@ class Region:
 class Node:
     """A scalar. The `detail` of a constant is its value, and that of a load its buffer.
 
-    If it is `algebraic`, the sign of a zero does not matter to it.
+    That of a loop's counter is the number of turns. If a node is `algebraic`, the sign of a zero
+    does not matter to it.
     """
 
     __slots__ = "algebraic", "args", "detail", "dtype", "graph", "number", "op", "region"
@@ -133,7 +134,8 @@ class Graph:
         mask: Whether the member has taken the way here. Another may have, that runs beside it.
         scope: Changes within a loop or a branch, which may update only its own arrays in place.
         algebraic: Whether 0·x and x + 0 may be simplified.
-        built: Tables and branches that are as pure as nodes, by what they depend on.
+        built: Tables and branches that are as pure as nodes, by what they depend on, and the
+            loops that later operations may join.
     """
 
     def __init__(self) -> None:
@@ -203,7 +205,12 @@ class Graph:
                 for node, *values in zip(loop.carried, first, body(loop.carried), strict=True):
                     node.args = tuple(values)
         self.region.effects.append(loop)
-        return [Node(self, "exit", x.dtype, (x,), None, self.region) for x in loop.carried]
+        return self.exits(loop, loop.carried)
+
+    def exits(self, loop: Loop, carried: Sequence[Node]) -> list[Node]:
+        """The values that a loop ends with."""
+        around = loop.test.parent or self.root
+        return [Node(self, "exit", x.dtype, (x,), None, around) for x in carried]
 
     def branch(
         self,
@@ -229,11 +236,14 @@ class Graph:
     def anyone(self, flag: Node) -> Node:
         return flag if flag.op in ("any", "constant") else self.node("any", BOOL, flag)
 
-    @contextmanager
-    def earliest(self, nodes: Sequence[Node]) -> Iterator[None]:
+    def earliest(self, nodes: Sequence[Node]) -> AbstractContextManager[None]:
         """Add effects to the outermost region that has these nodes, short of leaving a branch."""
-        here = self.region
-        region = max((self._floor, *(node.region for node in nodes)), key=lambda x: x.depth)
+        return self.within(max((node.region for node in nodes), key=lambda x: x.depth))
+
+    @contextmanager
+    def within(self, around: Region) -> Iterator[None]:
+        """Add effects to a region around this one, short of leaving a branch."""
+        here, region = self.region, max(self._floor, around, key=lambda x: x.depth)
         self.region = self._bodies.get(region, region)
         yield
         self.region = here

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,20 @@ from jax.lax import AccuracyMode
 from clebschjax._control import ALGEBRAIC, VERBATIM
 from clebschjax._unstable import Equation, Jaxpr, Literal, ShapedArray, expansion, opened, scopes
 from clebschjax.backends.compiler import numbers
-from clebschjax.backends.compiler.arrays import FEW, HUGE, Stored, Table, Value, each, from_constant
+from clebschjax.backends.compiler.arrays import (
+    FEW,
+    MANY,
+    Table,
+    Value,
+    each,
+    is_lazy,
+    is_local,
+    lazily,
+)
 from clebschjax.backends.compiler.graph import INDEX, Buffer, Graph, Unsupported
+from clebschjax.backends.compiler.nests import HUGE, is_long
 from clebschjax.backends.compiler.numbers import Number
+from clebschjax.backends.compiler.stored import Stored, addressable, from_constant, settled
 
 Rule = Callable[..., Any]
 
@@ -49,8 +61,12 @@ class Site:
     def type_of(self, operand: int) -> np.dtype:
         return self.equation.invars[operand].aval.dtype
 
-    def each(self, function: Callable[..., Number], *arrays: Value) -> Value:
-        """Apply a function entry by entry, as `algebraic` as it is here even if that is put off."""
+    def each(self, function: Callable[..., Number], *arrays: Value, costly: bool = False) -> Value:
+        """Apply a function entry by entry, as `algebraic` as it is here even if that is put off.
+
+        A long result is filled by a loop if an operand is in a local buffer, or if it would take
+        many operations to write out.
+        """
         graph, algebraic = self.graph, self.graph.algebraic
 
         def as_here(*entries: Number) -> Number:
@@ -59,7 +75,11 @@ class Site:
             graph.algebraic = outer
             return result
 
-        return each(as_here, *arrays)
+        is_large = (costly or prod(self.shape) > MANY) and not all(map(is_lazy, arrays))
+        if not (is_long(self.shape) and (is_large or any(map(is_local, arrays)))):
+            return each(as_here, *arrays)
+        operands = [addressable(graph, x, self.type_of(k)) for k, x in enumerate(arrays)]
+        return settled(graph, lazily(as_here, self.shape, operands), self.dtype)
 
     def refuse(self, how: str) -> Unsupported:
         return Unsupported(f"the operation {self.name} {how}".rstrip())

@@ -8,6 +8,7 @@ from clebschjax.backends.rules import (  # noqa: F401
     indexing,
     linalg,
     ordering,
+    products,
     random,
     reductions,
     shapes,

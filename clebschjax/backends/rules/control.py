@@ -17,22 +17,20 @@ from clebschjax._unstable import Equation, Jaxpr, opened, scan_counts, scopes
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays import (
-    HUGE,
     MANY,
-    Stored,
+    Derived,
     Table,
     Value,
     always,
-    counted,
     each,
     filled,
-    indexable,
     read,
     unrolled,
     whole,
-    writable,
 )
 from clebschjax.backends.compiler.graph import Graph, Node
+from clebschjax.backends.compiler.nests import counted, is_bulky, is_long
+from clebschjax.backends.compiler.stored import Stored, copied, indexable, writable
 from clebschjax.backends.compiler.translate import Site, call, rule
 from clebschjax.backends.rules.indexing import SCATTERS
 
@@ -52,7 +50,7 @@ def _total(site: Site, count: Value) -> Value:
 class _State:
     """Arrays that pass through a loop or a branch: as nodes, or in buffers that stay in place.
 
-    A huge array always has a buffer.
+    A bulky array always has a buffer.
     """
 
     def __init__(self, site: Site, values: Sequence[Value], in_place: Sequence[bool]) -> None:
@@ -61,7 +59,7 @@ class _State:
         self._stored = {
             k: writable(graph, values[k], aval.dtype)
             for k, aval in enumerate(self._types)
-            if in_place[k] or aval.size > HUGE
+            if in_place[k] or is_bulky(aval.shape)
         }
         self.first = self._nodes(values)
 
@@ -82,12 +80,20 @@ class _State:
     def nodes(self, values: Sequence[Value]) -> list[Node]:
         """Undo `arrays`. Whatever is not in its buffer is read first, and then copied there."""
         nodes = self._nodes(values)
-        moved = {
-            k: _snapshot(x, values[k]) for k, x in self._stored.items() if not _holds(x, values[k])
-        }
-        for k, entries in moved.items():
+        changed = (k for k, x in self._stored.items() if not _holds(x, values[k]))
+        moved = {k: self._snapshot(values[k], self._types[k].dtype) for k in changed}
+        # The last may still join the loop that computes it.
+        for k, entries in reversed(moved.items()):
             self._stored[k].fill(entries, self._graph.mask)
         return nodes
+
+    def _snapshot(self, value: Value, dtype: np.dtype) -> Value:
+        """An array that stays as it is when the buffers are written."""
+        if not isinstance(value, Table) or (value.size <= MANY and not is_long(value.shape)):
+            return whole(value)
+        buffers = [x.buffer for x in self._stored.values()]
+        is_apart = isinstance(value, Stored) and value.buffer not in buffers
+        return value if is_apart else copied(self._graph, value, dtype)
 
     def _nodes(self, values: Sequence[Value]) -> list[Node]:
         loose = (unrolled(x) for k, x in enumerate(values) if k not in self._stored)
@@ -96,13 +102,6 @@ class _State:
 
 def _holds(stored: Stored, value: Value) -> bool:
     return isinstance(value, Stored) and value.buffer is stored.buffer and value.is_writable
-
-
-def _snapshot(model: Stored, value: Value) -> Value:
-    """An array that stays as it is when the buffers are written."""
-    if isinstance(value, Table) and value.size > MANY:
-        return Stored.empty(model.graph, model.shape, model.dtype).fill(value)
-    return whole(value)
 
 
 def _keep(flag: Node, new: Sequence[Node], old: Sequence[Node]) -> list[Node]:
@@ -182,20 +181,29 @@ def _scan(site: Site, *operands: Value, jaxpr: Jaxpr, length: int, reverse: bool
 
     def body(turn: Node, nodes: list[Node]) -> list[Node]:
         i = s.sub(length - 1, turn) if reverse else turn
-        rows = [
-            filled(x.shape[1:], (read(x, (i, *j)) for j in np.ndindex(x.shape[1:])))
-            for x in sources
-        ]
+        rows = [_row(x, i) for x in sources]
         with _within(graph, graph.mask):
             after = call(graph, jaxpr, [*operands[:fixed], *state.arrays(nodes), *rows])
             for result, row in zip(results, after[carried:], strict=True):
-                result.write(((i, *j), x) for j, x in np.ndenumerate(unrolled(row)))
+                result.fill(_as_row(row), corner=[i, *[0] * len(row.shape)])
             return state.nodes(after[:carried])
 
     return [
         *state.arrays(counted(graph, length, body, state.first)),
         *(x.renewed() for x in results),
     ]
+
+
+def _row(array: Value, i: Node) -> Value:
+    shape = array.shape[1:]
+    row = Derived([array, filled((), [i])], shape, lambda index: read(array, (i, *index)))
+    return row if isinstance(array, Table) and is_long(shape) else row.whole()
+
+
+def _as_row(array: Value) -> Value:
+    if isinstance(array, Table):
+        return Derived([array], (1, *array.shape), lambda index: array.at(index[1:]))
+    return array[None]
 
 
 @rule("cond")

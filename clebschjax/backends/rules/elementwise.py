@@ -15,7 +15,9 @@ from clebschjax.backends.compiler.numbers import Complex, Number
 from clebschjax.backends.compiler.translate import Site, rule
 
 
-def register(name: str, real: Callable[..., Any] | None, complex_: Any = None) -> None:
+def register(
+    name: str, real: Callable[..., Any] | None, complex_: Any = None, costly: bool = False
+) -> None:
     """Give a primitive a function for real or integer entries, and one for complex entries."""
 
     @rule(name)
@@ -23,7 +25,7 @@ def register(name: str, real: Callable[..., Any] | None, complex_: Any = None) -
         function = complex_ if site.type_of(0).kind == "c" else real
         if function is None:
             raise site.refuse(f"on {site.type_of(0)}")
-        return site.each(function, *operands)
+        return site.each(function, *operands, costly=costly)
 
 
 def _add_tangents(a: Number, b: Number) -> Number:

@@ -29,10 +29,10 @@ for _module, _names in (
     (gaussian, ("erf", "erfc", "erf_inv")),
 ):
     for _name in _names:
-        register(_name, getattr(_module, _name), getattr(analytic, _name, None))
+        register(_name, getattr(_module, _name), getattr(analytic, _name, None), costly=True)
 
 for _name in "asin", "acos", "atan", "atan2":
-    register(f"{_name}pi", _in_half_turns(getattr(circular, _name)))
+    register(f"{_name}pi", _in_half_turns(getattr(circular, _name)), costly=True)
 
 register("sqrt", s.sqrt, analytic.sqrt)
 register("rsqrt", lambda x: s.div(1, s.sqrt(x)), analytic.rsqrt)
@@ -43,4 +43,6 @@ def _power(site: Site, base: Value, exponent: Value) -> Value:
     if site.dtype.kind not in "fc":
         raise site.refuse(f"on {site.dtype}")
     power = analytic.power if site.dtype.kind == "c" else logarithmic.power
-    return site.each(lambda x, y: power(x, numbers.convert(y, site.dtype)), base, exponent)
+    return site.each(
+        lambda x, y: power(x, numbers.convert(y, site.dtype)), base, exponent, costly=True
+    )

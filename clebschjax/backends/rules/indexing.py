@@ -13,23 +13,20 @@ from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays import (
     MANY,
     Derived,
-    Index,
-    Shape,
-    Stored,
     Table,
     Value,
     always,
     filled,
-    indexable,
     is_lazy,
-    known,
+    is_local,
     read,
-    shifted,
     unrolled,
-    writable,
 )
 from clebschjax.backends.compiler.graph import INDEX, Node
+from clebschjax.backends.compiler.nests import is_bulky, is_long
 from clebschjax.backends.compiler.numbers import Number
+from clebschjax.backends.compiler.positions import Index, Shape, known, shifted
+from clebschjax.backends.compiler.stored import Stored, indexable, writable
 from clebschjax.backends.compiler.translate import Site, call, rule
 
 _HINTS = "indices_are_sorted", "unique_indices"
@@ -62,10 +59,13 @@ def _readable(site: Site, array: Value, windows: Sequence[_Window]) -> Value:
     return indexable(site.graph, array, site.dtype, axes)
 
 
-def _selection(site: Site, array: Value, at: Callable[[Index], Number]) -> Value:
+def _selection(
+    site: Site, array: Value, start: Sequence[Value], at: Callable[[Index], Number]
+) -> Value:
     """One window of an array. A large window of a table is read only where it is needed."""
-    if isinstance(array, Table) and is_lazy(array) and prod(site.shape) > MANY:
-        return Derived([array], site.shape, at)
+    is_large = prod(site.shape) > MANY or (is_local(array) and is_bulky(site.shape))
+    if isinstance(array, Table) and is_lazy(array) and is_large:
+        return Derived([array, *start], site.shape, at)
     return filled(site.shape, map(at, np.ndindex(site.shape)))
 
 
@@ -73,7 +73,7 @@ def _selection(site: Site, array: Value, at: Callable[[Index], Number]) -> Value
 def _dynamic_slice(site: Site, array: Value, *start: Value, slice_sizes: Shape) -> Value:
     window = _window(site, [read(i, ()) for i in start], slice_sizes, array.shape)
     array = _readable(site, array, [window])
-    return _selection(site, array, lambda offset: read(array, window.at(offset)))
+    return _selection(site, array, start, lambda offset: read(array, window.at(offset)))
 
 
 def _windows(
@@ -131,7 +131,7 @@ def _gather(
         return numbers.select(window.inside, found, fill)
 
     if len(windows) == 1:
-        return _selection(site, array, entry)
+        return _selection(site, array, [indices], entry)
     return filled(site.shape, map(entry, np.ndindex(site.shape)))
 
 
@@ -144,6 +144,8 @@ class _Update(NamedTuple):
 @rule("dynamic_update_slice")
 def _dynamic_update(site: Site, array: Value, update: Value, *start: Value) -> Value:
     window = _window(site, [read(i, ()) for i in start], update.shape, array.shape)
+    if is_long(update.shape) and isinstance(update, Table):
+        return writable(site.graph, array, site.dtype).fill(update, site.graph.mask, window.start)
     entries = np.ndenumerate(unrolled(update))
     return _updated(site, array, [_Update(window.at(i), x, always(site.graph)) for i, x in entries])
 
@@ -198,7 +200,8 @@ def _updated(
     if not updates:
         return array
     computed = any(isinstance(i, Node) for update in updates for i in update.place)
-    large = array.size > MANY and (computed or isinstance(array, Table) or not array.strides[0])
+    large = array.size > MANY or is_bulky(array.shape)
+    large = large and (computed or isinstance(array, Table) or not array.strides[0])
     if not (large or (isinstance(array, Stored) and array.is_writable)):
         entries = unrolled(array).copy()
         for update in updates:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -11,21 +10,21 @@ from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays import (
     FEW,
-    HUGE,
     Derived,
-    Index,
-    Shape,
     Table,
     Value,
+    always,
     filled,
     is_lazy,
-    known,
+    is_local,
     read,
     require_unrollable,
-    shifted,
     whole,
 )
 from clebschjax.backends.compiler.graph import INDEX, Node
+from clebschjax.backends.compiler.nests import HUGE, is_long
+from clebschjax.backends.compiler.positions import Index, Position, Shape, bounds, divided, shifted
+from clebschjax.backends.compiler.stored import addressable
 from clebschjax.backends.compiler.translate import Site, rule
 
 
@@ -50,22 +49,14 @@ def _view(
     return Derived([array], shape, at, (lambda: rearrange(array.whole())) if quick else None)
 
 
-def _affine(i: int | Node, factor: int, offset: Any) -> Any:
-    """factor·i + offset."""
-    return shifted(s.mul(i, factor) if isinstance(i, Node) else i * factor, offset)
-
-
 def _reshaped(array: Value, shape: Shape) -> Value:
     def source(index: Index) -> Index:
-        flat: Any = 0
+        flat: Position = 0
         for i, length in zip(index, shape, strict=True):
-            flat = _affine(flat, length, i)
+            flat = shifted(flat, i, length)
         digits = []
         for length in array.shape[:0:-1]:
-            if isinstance(flat, Node):
-                flat, digit = s.div(flat, length), s.integer_rem(flat, length)
-            else:
-                flat, digit = divmod(flat, length)
+            flat, digit = divided(flat, length)
             digits.append(digit)
         return [flat, *digits[::-1]] if array.shape else []
 
@@ -110,7 +101,7 @@ def _sliced(array: Value, ranges: Sequence[range]) -> Value:
         array,
         tuple(map(len, ranges)),
         lambda x: x[(*slices, ...)],
-        lambda index: [_affine(i, x.step, x.start) for i, x in zip(index, ranges, strict=True)],
+        lambda index: [shifted(i, x.start, x.step) for i, x in zip(index, ranges, strict=True)],
     )
 
 
@@ -146,29 +137,39 @@ def _unstack(site: Site, array: Value, *, axis: int) -> list[Value]:
 
 @rule("concatenate")
 def _concatenate(site: Site, *arrays: Value, dimension: int) -> Value:
-    if sum(array.size for array in arrays if isinstance(array, Table) and is_lazy(array)) > HUGE:
-        return _joined(site.shape, arrays, dimension)
+    tables = [x for x in arrays if isinstance(x, Table) and is_lazy(x)]
+    if sum(x.size for x in tables) > HUGE or any(map(is_local, tables)):
+        return _joined(site, arrays, dimension)
     require_unrollable(site.shape)
     return np.concatenate(list(map(whole, arrays)), dimension)
 
 
-def _joined(shape: Shape, arrays: Sequence[Value], axis: int) -> Table:
-    """A table that reads each of several arrays at a position within it, and keeps one entry."""
-    pieces = [x if is_lazy(x) else whole(x) for x in arrays if x.size]
+def _joined(site: Site, arrays: Sequence[Value], axis: int) -> Table:
+    """A table that reads each array that a position may lie in, and keeps one entry."""
+    kept = (x if is_lazy(x) else whole(x) for x in arrays if x.size)
+    pieces = [addressable(site.graph, x, site.dtype) for x in kept]
     starts = list(accumulate((x.shape[axis] for x in pieces), initial=0))
 
     def at(index: Index) -> numbers.Number:
-        i, entry = known(index[axis]), None
+        i, entry = index[axis], None
+        low, high = bounds(i)
         for piece, (start, stop) in zip(pieces, pairwise(starts), strict=True):
-            if isinstance(i, Node):
-                own = s.sub(s.minimum(s.maximum(i, start), stop - 1), start)
+            if start <= high and low < stop:
+                own = _clamped(shifted(i, -start), stop - start)
                 found = read(piece, [*index[:axis], own, *index[axis + 1 :]])
                 entry = found if entry is None else numbers.select(s.le(start, i), found, entry)
-            elif start <= i < stop:
-                entry = read(piece, [*index[:axis], i - start, *index[axis + 1 :]])
         return entry
 
-    return Derived(pieces, shape, at, lambda: np.concatenate(list(map(whole, pieces)), axis))
+    return Derived(pieces, site.shape, at, lambda: np.concatenate(list(map(whole, pieces)), axis))
+
+
+def _clamped(i: Position, length: int) -> Position:
+    """The nearest position on an axis, to one that may lie on it."""
+    if length == 1:
+        return 0
+    low, high = bounds(i)
+    i = s.maximum(i, 0) if low < 0 else i
+    return s.minimum(i, length - 1) if high >= length else i
 
 
 @rule("stack")
@@ -185,6 +186,8 @@ def _tile(site: Site, array: Value, *, reps: Shape) -> Value:
 
 @rule("pad")
 def _pad(site: Site, array: Value, value: Value, *, padding_config: Sequence[Shape]) -> Value:
+    if is_local(array) and is_lazy(array) and is_long(site.shape):
+        return _padded(site, array, value, padding_config)
     padded = np.full(require_unrollable(site.shape), whole(value)[()], object)
     places = [
         low + (1 + interior) * np.arange(length)
@@ -194,6 +197,26 @@ def _pad(site: Site, array: Value, value: Value, *, padding_config: Sequence[Sha
     targets = np.ix_(*(x[kept] for x, kept in zip(places, inside, strict=True)))
     padded[targets] = whole(array)[np.ix_(*inside)]
     return padded
+
+
+def _padded(site: Site, array: Value, value: Value, padding: Sequence[Shape]) -> Table:
+    def at(index: Index) -> numbers.Number:
+        source, inside = [], always(site.graph)
+        for i, length, (before, _, between) in zip(index, array.shape, padding, strict=True):
+            i, span = shifted(i, -before), (length - 1) * (between + 1) + 1
+            low, high = bounds(i)
+            if high < 0 or low >= span:
+                return read(value, ())
+            own, _ = divided(_clamped(i, span), between + 1)
+            missed = shifted(own, i, -between - 1)
+            if isinstance(missed, Node):
+                inside = s.both(inside, s.eq(missed, 0))
+            elif missed:
+                return read(value, ())
+            source.append(own)
+        return numbers.select(inside, read(array, source), read(value, ()))
+
+    return Derived([array, value], site.shape, at)
 
 
 @rule("iota", ignoring=["dtype"])
