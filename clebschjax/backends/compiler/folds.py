@@ -65,6 +65,7 @@ class Reduction:
     def _folded(self, indices: Sequence[Index]) -> list[Number]:
         """Some entries, by loops over their terms."""
         division, identity = Division(self.lengths), numbers.parts(self.combine([]))
+        division = division.aligned(self.graph) if self.shape == () else division
 
         def grouped(nodes: Iterable[Node]) -> list[Number]:
             remaining = iter(nodes)

@@ -136,6 +136,7 @@ class Graph:
         algebraic: Whether 0·x and x + 0 may be simplified.
         built: Tables and branches that are as pure as nodes, by what they depend on, and the
             loops that later operations may join.
+        counts: The lengths of the loops over a long axis so far.
     """
 
     def __init__(self) -> None:
@@ -146,6 +147,7 @@ class Graph:
         self.mask = self.constant(True, BOOL)
         self.scope = object()
         self.built: dict[Any, Any] = {}
+        self.counts: set[int] = set()
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
         number = value if type(value) is dtype.type else dtype.type(value)

@@ -12,15 +12,15 @@ from math import prod
 
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.graph import INDEX, Buffer, Graph, Loop, Node, Store
-from clebschjax.backends.compiler.positions import Index, Shape
+from clebschjax.backends.compiler.positions import Index, Position, Shape, shifted
 
 LONG = 20
 """An axis of this length is worth a loop."""
-BULKY = 96
+BULKY = 160
 """A long array of this size passes through loops and branches in memory."""
 HUGE = 1024
 """An array of more entries stays in memory wherever it can."""
-_WIDEST_TURN = 48
+_WIDEST_TURN, _LONGEST_STEP = 48, 6
 
 Stores = Callable[[Sequence[Node]], list[Store]]
 Step = Callable[[Sequence[Node], list[Node]], Sequence[Node]]
@@ -33,7 +33,7 @@ def is_long(shape: Shape) -> bool:
 def is_bulky(shape: Shape) -> bool:
     """Whether an array is better kept in memory than in registers. A vector is so sooner."""
     size = prod(shape)
-    return is_long(shape) and (size >= BULKY or BULKY // 3 <= size == max(shape))
+    return is_long(shape) and (size >= BULKY or BULKY // 5 <= size == max(shape))
 
 
 class Division:
@@ -51,11 +51,31 @@ class Division:
         self._shape, self._looped = shape, [k for k in range(len(shape)) if k not in rest]
         self.counts = tuple(shape[k] for k in self._looped)
         self.width = prod(shape[k] for k in rest)
+        self._step, self._offsets = 1, [0]
+
+    def aligned(self, graph: Graph) -> "Division":
+        """Take as many turns as an earlier loop did, so that the two can join.
+
+        That suits an axis that is a flattened list of small vectors, or two such end to end.
+        """
+        if len(self.counts) != 1 or (length := self.counts[0]) < LONG:
+            return self
+        for count, halves in product(sorted(graph.counts), (1, 2)):
+            step, left = divmod(length, count * halves)
+            if not left and step <= _LONGEST_STEP and self.width * step * halves <= _WIDEST_TURN:
+                self._offsets = [h * count * step + k for h in range(halves) for k in range(step)]
+                self._step, self.counts = step, (count,)
+                self.width *= len(self._offsets)
+                return self
+        graph.counts.add(length)
+        return self
 
     def indices(self, counters: Index) -> Iterator[Index]:
         """The entries of one turn."""
-        at = dict(zip(self._looped, counters, strict=True))
-        return product(*([at[k]] if k in at else range(n) for k, n in enumerate(self._shape)))
+        spans: list[Sequence[Position]] = list(map(range, self._shape))
+        for axis, i in zip(self._looped, counters, strict=True):
+            spans[axis] = [shifted(i, offset, self._step) for offset in self._offsets]
+        return product(*spans)
 
 
 def counted(

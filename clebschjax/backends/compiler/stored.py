@@ -81,7 +81,6 @@ class Stored(Table):
     def fill(self, array: Value, mask: Node | None = None, corner: Index = ()) -> "Stored":
         """Copy an array into the buffer, or into its window that starts at a corner."""
         shape, corner = array.shape, corner or [0] * len(self.shape)
-        division = Division(shape, FEW)
 
         def entries(indices: Iterable[Index]) -> Entries:
             return [(list(map(shifted, corner, index)), read(array, index)) for index in indices]
@@ -89,7 +88,8 @@ class Stored(Table):
         is_large = is_long(shape) or array.size > (FEW if self.buffer.kind == "output" else MANY)
         if is_large and (isinstance(array, Table) or 4 * distinct(array).size <= array.size):
             array = addressable(self.graph, array, self.dtype)
-            division = Division(shape) if is_long(shape) and self.is_local else division
+            joins = is_long(shape) and self.is_local
+            division = Division(shape).aligned(self.graph) if joins else Division(shape, FEW)
             self.write_each(division.counts, lambda i: entries(division.indices(i)), mask)
         else:
             array = unrolled(array)

@@ -22,7 +22,7 @@ from clebschjax.backends.compiler.arrays import (
     whole,
 )
 from clebschjax.backends.compiler.graph import INDEX, Node
-from clebschjax.backends.compiler.nests import HUGE, is_long
+from clebschjax.backends.compiler.nests import HUGE, is_bulky, is_long
 from clebschjax.backends.compiler.positions import Index, Position, Shape, bounds, divided, shifted
 from clebschjax.backends.compiler.stored import addressable
 from clebschjax.backends.compiler.translate import Site, rule
@@ -186,7 +186,8 @@ def _tile(site: Site, array: Value, *, reps: Shape) -> Value:
 
 @rule("pad")
 def _pad(site: Site, array: Value, value: Value, *, padding_config: Sequence[Shape]) -> Value:
-    if is_local(array) and is_lazy(array) and is_long(site.shape):
+    is_large = is_long if is_local(array) else is_bulky
+    if is_lazy(array) and is_large(site.shape):
         return _padded(site, array, value, padding_config)
     padded = np.full(require_unrollable(site.shape), whole(value)[()], object)
     places = [
@@ -200,6 +201,8 @@ def _pad(site: Site, array: Value, value: Value, *, padding_config: Sequence[Sha
 
 
 def _padded(site: Site, array: Value, value: Value, padding: Sequence[Shape]) -> Table:
+    array = addressable(site.graph, array, site.dtype)
+
     def at(index: Index) -> numbers.Number:
         source, inside = [], always(site.graph)
         for i, length, (before, _, between) in zip(index, array.shape, padding, strict=True):
