@@ -18,6 +18,7 @@ from clebschjax.methods.auto import Auto
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.method import GaussMethod
 from clebschjax.methods.scheme import Scheme, Step
+from clebschjax.methods.stiffness import implicit_part
 from clebschjax.methods.tableau import Tableau, quadrature
 
 MAX_NODES = 64
@@ -73,9 +74,9 @@ class Conservative(GaussMethod):
     def check(self, algebra: LieAlgebra, mu0: np.ndarray | None) -> None:
         if not self.is_exact_on(algebra):
             warn(
-                f"Conservative keeps linear and quadratic Casimirs, and those of {algebra.name} are "
-                f"not all of that kind. Use cj.{type(Auto().resolve(algebra)).__name__} to keep "
-                "every Casimir, in place of the energy."
+                f"Conservative keeps linear and quadratic Casimirs, and those of {algebra.name} "
+                f"are not all of that kind. Use cj.{type(Auto().resolve(algebra)).__name__} to "
+                "keep every Casimir, in place of the energy."
             )
 
     def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
@@ -127,6 +128,8 @@ class _Averaged(Scheme):
         increments = -jax.vmap(dynamics.algebra.coadjoint)(x, scaled)
         if dynamics.force is not None:
             increments += self.at_stages(dynamics.force, step, mus, 1 / scale)
+        if dynamics.resolvent is not None:
+            increments += implicit_part(self, step, increments - unknowns)
         return increments, mus
 
     def increment(self, unknowns: Array, y: Array, step: Step) -> Array:
