@@ -1,6 +1,7 @@
 """Kernels for a CPU: one member in each lane of a vector, and the vectors shared among cores."""
 
 import ctypes
+import hashlib
 import os
 import threading
 import weakref
@@ -14,6 +15,7 @@ from jax import Array, ShapeDtypeStruct
 from clebschjax._arrays import ceil_div
 from clebschjax.backends import handler, llvm
 from clebschjax.backends.compiler.analysis import Analysis
+from clebschjax.backends.compiler.frozen import freeze, thaw
 from clebschjax.backends.compiler.graph import Buffer, Node
 from clebschjax.backends.compiler.instructions import literal, vector_of
 from clebschjax.backends.compiler.render import Renderer
@@ -66,7 +68,8 @@ class _ForCpu(Renderer):
             pointers = vector_of("ptr", self.lanes if apart else 1)
             return self.emit(f"getelementptr [{entry} x i8], {pointers} {pointer}, {kind} {count}")
 
-        pointer = moved(stride, "i64", str(offset))
+        if offset:
+            pointer = moved(stride, "i64", str(offset))
         if start.op != "constant":
             lanes = self.width(start)
             pointer = moved(stride, vector_of("i32", lanes), self.value(start, lanes))
@@ -116,36 +119,38 @@ def cpu_kernel(analysis: Analysis, lanes: int) -> "CpuKernel":
     """The kernel of a graph. One that has the same code and is still in use is used again."""
     handler.threading_functions()
     quick = _ForCpu(analysis, lanes, careful=False)
-    sources = [quick.module()]
-    if analysis.has_fallback:
-        sources.append(_ForCpu(analysis, lanes, careful=True).module())
-    identity = sources[-1] + repr([id(callback.function) for callback in analysis.callbacks])
+    source, frozen = quick.module(), freeze(analysis) if analysis.has_fallback else b""
+    functions = [id(callback.function) for callback in analysis.callbacks]
+    identity = source + hashlib.sha256(frozen).hexdigest() + repr(functions)
     key = int.from_bytes(llvm.digest(identity)[:8], "little") | 1
     with _compiling:
         if (kernel := _in_use.get(key)) is None:
             callbacks = [(x.function, len(x.args)) for x in analysis.callbacks]
-            kernel = _in_use[key] = CpuKernel(key, sources, lanes, quick.scratch_bytes, callbacks)
+            kernel = _in_use[key] = CpuKernel(
+                key, source, frozen, lanes, quick.scratch_bytes, callbacks
+            )
     return kernel
 
 
 class CpuKernel:
     """A function of one member as machine code, which XLA can call for as long as this exists.
 
-    The first of its sources leaves out the rare branches, which take the longest to compile. Once a
-    member needs one, the second takes its place. The two round alike.
+    Its source leaves out the rare branches, which take the longest to compile. Once a member needs
+    one, the frozen graph is rendered in full and takes its place. The two round alike.
     """
 
     def __init__(
         self,
         key: int,
-        sources: Sequence[str],
+        source: str,
+        frozen: bytes,
         lanes: int,
         scratch_bytes: int,
         callbacks: Sequence[tuple[Callable[..., Any], int]],
     ) -> None:
         self._key, self._lanes, self._scratch_bytes = key, lanes, scratch_bytes
-        self._callbacks, self._waiting = callbacks, list(sources[1:])
-        self._libraries, self._lock = [llvm.Library(sources[0])], threading.Lock()
+        self._callbacks, self._frozen = callbacks, frozen
+        self._libraries, self._lock = [llvm.Library(source)], threading.Lock()
         serve = weakref.WeakMethod(self._serve)
         self._host = _Host(lambda *request: serve()(*request))  # type: ignore[misc]
         entry, host = self._libraries[0].address("block"), llvm.address_of(self._host)
@@ -168,8 +173,10 @@ class CpuKernel:
             function(*map(np.int32, arguments[:count]))
             return
         with self._lock:
-            if self._waiting:
-                self._libraries.append(llvm.Library(self._waiting.pop()))
+            if frozen := self._frozen:
+                self._frozen = b""
+                careful = _ForCpu(thaw(frozen), self._lanes, careful=True)
+                self._libraries.append(llvm.Library(careful.module()))
                 self._record.entry = self._libraries[-1].address("block")
 
 

@@ -7,12 +7,17 @@ from contextlib import contextmanager
 from clebschjax._unstable import Jaxpr
 from clebschjax.backends import llvm, rules  # noqa: F401
 from clebschjax.backends.compiler.analysis import Analysis
+from clebschjax.backends.compiler.graph import MAX_NODES, too_large
 from clebschjax.backends.compiler.translate import translate
 from clebschjax.backends.cpu import CpuKernel, cpu_kernel
 
 
-def compile_kernel(member: Jaxpr, shared: Sequence[bool], alone: bool) -> CpuKernel:
+def compile_kernel(
+    member: Jaxpr, shared: Sequence[bool], alone: bool, budget: int = MAX_NODES
+) -> CpuKernel:
     """Compile for any number of members, or for one `alone`.
+
+    The budget is for the operations on scalars that have to be compiled before the first run.
 
     Raises:
         Unsupported: If the function cannot be a kernel.
@@ -20,7 +25,15 @@ def compile_kernel(member: Jaxpr, shared: Sequence[bool], alone: bool) -> CpuKer
     widest = max((x.dtype.itemsize for x in member.out_avals if x.dtype.kind == "f"), default=8)
     lanes = 1 if alone else llvm.vector_bytes() // widest
     with _without_collection():
-        return cpu_kernel(Analysis(*translate(member, shared)), lanes)
+        return cpu_kernel(_analysis(member, shared, budget), lanes)
+
+
+def _analysis(member: Jaxpr, shared: Sequence[bool], budget: int) -> Analysis:
+    """Most nodes of a graph are rare or are not needed, so it may have some times the budget."""
+    analysis = Analysis(*translate(member, shared, min(5 * budget, MAX_NODES)))
+    if len(analysis.nodes(careful=False)) > budget:
+        raise too_large(budget)
+    return analysis
 
 
 @contextmanager

@@ -15,7 +15,6 @@ from clebschjax.backends.compiler.graph import (
     Store,
     Unsupported,
 )
-from clebschjax.backends.compiler.schedule import Schedule
 
 
 class Analysis:
@@ -27,11 +26,10 @@ class Analysis:
         buffers: The buffers that are needed.
         callbacks: All callbacks.
         has_fallback: Whether a rare branch is needed.
-        schedule: The order in which to compute the nodes.
     """
 
     def __init__(self, graph: Graph, outputs: Sequence[Buffer]) -> None:
-        self.root = graph.root
+        self.root, self.outputs = graph.root, outputs
         self._stores: dict[Buffer, list[Store]] = defaultdict(list)
         self._homes: dict[Any, Region] = {}
         for region, effect in _effects(graph.root):
@@ -43,9 +41,12 @@ class Analysis:
         self.buffers = [x for x in self.users if isinstance(x, Buffer)]
         self.has_fallback = any(isinstance(x, Branch) and x.rare for x in self.users)
         self.varying = self._reached([x for x in self.buffers if x.kind in ("own", "output")])
-        self.schedule = Schedule(self.users)
         if not self.varying.isdisjoint(self.callbacks):
             raise Unsupported("a callback on values that differ between members")
+
+    def nodes(self, careful: bool) -> list[Node]:
+        """The nodes that are needed, with or without those of rare branches."""
+        return [x for x in self.users if type(x) is Node and (careful or not x.region.is_rare)]
 
     def _needed(self, results: list[Any]) -> dict[Any, list[Any]]:
         users: dict[Any, list[Any]] = {result: [] for result in results}

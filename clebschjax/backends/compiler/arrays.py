@@ -29,7 +29,7 @@ class Table:
         depth: How many tables in a row its entries are found through.
         home: The outermost region in which it can be read, or None if that is anywhere.
         is_local: Whether it is read from a local buffer.
-        is_computed: Whether reading an entry takes arithmetic.
+        work: How many operations in a row reading an entry takes.
     """
 
     def __init__(
@@ -39,7 +39,7 @@ class Table:
         whole: Callable[[], np.ndarray] | None = None,
     ) -> None:
         self.shape, self.size, self.at, self._whole = shape, prod(shape), at, whole
-        self.depth, self.is_local, self.is_computed = 0, False, False
+        self.depth, self.is_local, self.work = 0, False, 0
         self.home: Region | None = None
 
     def whole(self) -> np.ndarray:
@@ -66,7 +66,7 @@ class Derived(Table):
         tables = [x for x in sources if isinstance(x, Table)]
         self.depth = 1 + max((x.depth for x in tables), default=0)
         self.home, self.is_local = home_of(sources), any(x.is_local for x in tables)
-        self.is_computed = any(x.is_computed for x in tables)
+        self.work = max((x.work for x in tables), default=0)
         self._find = at
         self._entries: dict[tuple[int | Node, ...], Number] = {}
         self._all: np.ndarray | None = None
@@ -186,5 +186,5 @@ def lazily(function: Callable[..., Number], shape: Shape, arrays: Sequence[Value
         return function(*(read(array, own(array)) for array in arrays))
 
     table = Derived(arrays, shape, at, lambda: whole(each(function, *map(whole, arrays))))
-    table.is_computed = True
+    table.work += 1
     return table

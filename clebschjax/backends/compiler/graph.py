@@ -20,13 +20,21 @@ class Unsupported(Exception):
     """The function cannot be a kernel. The message names what is in the way."""
 
 
+def too_large(limit: int) -> Unsupported:
+    return Unsupported(f"its size, of over {limit:,} operations on scalars")
+
+
 @dataclass(eq=False)
 class Region:
-    """The body of the function, the test or the body of a loop, or the arm of a branch."""
+    """The body of the function, the test or the body of a loop, or the arm of a branch.
+
+    It `is_rare` if it lies in a rare branch.
+    """
 
     parent: "Region | None"
     depth: int
     owner: "Loop | Branch | None" = None
+    is_rare: bool = False
     effects: list["Effect"] = field(default_factory=list)
     is_open: bool = True
 
@@ -53,8 +61,8 @@ class Node:
         self.args, self.detail, self.region = args, detail, region
         self.algebraic = graph.algebraic
         self.number = graph.size = graph.size + 1
-        if self.number > MAX_NODES:
-            raise Unsupported(f"its size, of over {MAX_NODES:,} operations on scalars")
+        if self.number > graph.limit:
+            raise too_large(graph.limit)
 
 
 @dataclass(eq=False)
@@ -130,6 +138,7 @@ class Graph:
     """A program under construction.
 
     Attributes:
+        limit: How many nodes it may have.
         region: The region that is being built.
         mask: Whether the member has taken the way here. Another may have, that runs beside it.
         scope: Changes within a loop or a branch, which may update only its own arrays in place.
@@ -139,8 +148,8 @@ class Graph:
         counts: The lengths of the loops over a long axis so far.
     """
 
-    def __init__(self) -> None:
-        self.size, self.algebraic = 0, False
+    def __init__(self, limit: int = MAX_NODES) -> None:
+        self.size, self.limit, self.algebraic = 0, limit, False
         self.root = self.region = self._floor = Region(None, 0)
         self._known: dict[Any, Node] = {}
         self._bodies: dict[Region, Region] = {}
@@ -253,6 +262,7 @@ class Graph:
     @contextmanager
     def _inside(self, owner: Loop | Branch) -> Iterator[Region]:
         outer = self.region
-        self.region = inner = Region(outer, outer.depth + 1, owner)
+        is_rare = outer.is_rare or (isinstance(owner, Branch) and owner.rare)
+        self.region = inner = Region(outer, outer.depth + 1, owner, is_rare)
         yield inner
         inner.is_open, self.region = False, outer

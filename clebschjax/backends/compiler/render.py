@@ -29,6 +29,7 @@ from clebschjax.backends.compiler.instructions import (
     type_of,
     vector_of,
 )
+from clebschjax.backends.compiler.schedule import Schedule
 
 _BYTE = np.dtype(np.uint8)
 
@@ -46,6 +47,7 @@ class Renderer(ABC):
         self.analysis, self.lanes, self._careful = analysis, lanes, careful
         self.instructions = Instructions()
         self.varying = analysis.varying if lanes > 1 else set()
+        self._schedule = Schedule(analysis.nodes(careful), analysis.users)
         self._numbers = count()
         self._names: dict[Node, str] = {}
         self._lines: dict[Region, list[str]] = {}
@@ -139,7 +141,7 @@ class Renderer(ABC):
 
     def _compute(self, nodes: Sequence[Node]) -> None:
         """Write nodes after their operands, each at the present end of its own region."""
-        here, schedule = self._region, self.analysis.schedule
+        here, schedule = self._region, self._schedule
         for node in schedule.order(nodes, self._names):
             self._region, fused = node.region, schedule.fused.get(node)
             self._names[node] = self._node(node) if fused is None else self._fma(node, *fused)

@@ -26,7 +26,7 @@ class Fused(NamedTuple):
 
 
 class Schedule:
-    """What holds for every rendering of a graph.
+    """For the nodes that are rendered. What it says of one does not depend on which others are.
 
     Attributes:
         fused: The sums that take in a product which has no other use. Left to LLVM, the choice and
@@ -34,8 +34,7 @@ class Schedule:
         operands: For each node, those that must be computed before it.
     """
 
-    def __init__(self, users: Users) -> None:
-        nodes = [x for x in users if type(x) is Node]
+    def __init__(self, nodes: Sequence[Node], users: Users) -> None:
         self.fused = {x: fused for x in nodes if (fused := _fused(x, users)) is not None}
         absorbed = {x for node, fused in self.fused.items() for x in _product(node, fused)}
         self.operands: dict[Node, list[Node]] = {}

@@ -22,7 +22,7 @@ from clebschjax.backends.compiler.arrays import (
     is_local,
     lazily,
 )
-from clebschjax.backends.compiler.graph import INDEX, Buffer, Graph, Unsupported
+from clebschjax.backends.compiler.graph import INDEX, MAX_NODES, Buffer, Graph, Unsupported
 from clebschjax.backends.compiler.nests import HUGE, is_long
 from clebschjax.backends.compiler.numbers import Number
 from clebschjax.backends.compiler.stored import Stored, addressable, from_constant, settled
@@ -34,6 +34,7 @@ _RULES: dict[str, Rule] = {}
 _IMMATERIAL = frozenset({"sharding", "out_sharding", "weak_type"})
 # With these values they ask for nothing special. Each function has one form, its most accurate.
 _USUAL = {"accuracy": (None, *AccuracyMode), "out_dtype": (None,)}
+_SLIGHT = frozenset({"add", "sub", "mul", "neg"})
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,10 @@ class Site:
         if not (is_long(self.shape) and (is_large or any(map(is_local, arrays)))):
             return each(as_here, *arrays)
         operands = [addressable(graph, x, self.type_of(k)) for k, x in enumerate(arrays)]
-        return settled(graph, lazily(as_here, self.shape, operands), self.dtype)
+        table = lazily(as_here, self.shape, operands)
+        # To scale or shift one array at each read is quicker than to store it.
+        is_slight = self.name in _SLIGHT and sum(map(is_local, arrays)) == 1 and table.work <= 3
+        return table if is_slight and is_lazy(table) else settled(graph, table, self.dtype)
 
     def refuse(self, how: str) -> Unsupported:
         return Unsupported(f"the operation {self.name} {how}".rstrip())
@@ -158,9 +162,11 @@ def _check(aval: Any) -> None:
         raise Unsupported(f"an array of {aval.size:,} entries")
 
 
-def translate(closed: Jaxpr, shared: Sequence[bool]) -> tuple[Graph, list[Buffer]]:
+def translate(
+    closed: Jaxpr, shared: Sequence[bool], limit: int = MAX_NODES
+) -> tuple[Graph, list[Buffer]]:
     """The graph of a jaxpr whose inputs are shared by all members or not, and its outputs."""
-    graph, jaxpr = Graph(), opened(closed)[0]
+    graph, jaxpr = Graph(limit), opened(closed)[0]
 
     def stored(variable: Any, *role: Any) -> Stored:
         _check(variable.aval)

@@ -84,7 +84,7 @@ def _in_loops(site: Site, *factors: _Factor) -> Value:
 
     def prepared(x: Value) -> Value:
         """An entry is read many times, and is not to be computed as often."""
-        if isinstance(x, Table) and x.is_computed and is_long(x.shape):
+        if isinstance(x, Table) and x.work and is_long(x.shape):
             return settled(graph, x, site.dtype)
         return addressable(graph, x, site.dtype)
 

@@ -14,7 +14,7 @@ from clebschjax._settings import own_settings
 from clebschjax._unstable import Jaxpr, ShapedArray, is_for_export, keep_alive, mlir
 from clebschjax.backends import xla
 from clebschjax.backends.blocks import count_members, in_blocks
-from clebschjax.backends.compiler.graph import Unsupported
+from clebschjax.backends.compiler.graph import MAX_NODES, Unsupported
 from clebschjax.backends.kernel import compile_kernel
 from clebschjax.stepping.operations import Operation
 from clebschjax.stepping.problem import Problem
@@ -22,6 +22,8 @@ from clebschjax.stepping.problem import Problem
 BACKENDS = "auto", "kernel", "xla"
 # With more unknowns in a step, XLA's loops over arrays compile sooner and run about as fast.
 _MOST_UNKNOWNS = 2048
+# LLVM takes some seconds over so many operations on scalars, and XLA no longer over any number.
+_BUDGETS = {"auto": 60_000, "kernel": MAX_NODES}
 # What the members of a block may return, before it is added up.
 _SUMMED_BYTES = 2**26
 
@@ -94,7 +96,8 @@ def _chosen_kernel(
         return None
     kernel: Any = "this platform, which is no CPU"
     if platform == "cpu":
-        kernel = _kernel(task.operation, shapes, task.shared, members == 1, x64)
+        budget = _BUDGETS[task.backend]
+        kernel = _kernel(task.operation, shapes, x64, task.shared, members == 1, budget)
     if isinstance(kernel, str) and task.backend == "kernel":
         raise ValueError(
             f"This run cannot be a kernel, because of {kernel}. Use backend='xla' or 'auto'."
@@ -104,11 +107,11 @@ def _chosen_kernel(
 
 @lru_cache(maxsize=64)
 def _kernel(
-    operation: Operation, shapes: tuple[ShapeDtypeStruct, ...], shared: Any, alone: bool, x64: bool
+    operation: Operation, shapes: tuple[ShapeDtypeStruct, ...], x64: bool, *options: Any
 ) -> Any:
     """The kernel, or what is in its way."""
     try:
-        return compile_kernel(_member(operation, shapes, x64), shared, alone)
+        return compile_kernel(_member(operation, shapes, x64), *options)
     except Unsupported as obstacle:
         return str(obstacle)
 
