@@ -17,6 +17,7 @@ from clebschjax.backends.compiler import arrays, nests, stored, translate
 from clebschjax.backends.kernel import compile_kernel
 from clebschjax.backends.rules import control, indexing, products, shapes
 from tests.backends import entry_steps, moving_steps  # noqa: F401
+from tests.backends.long_steps import long_arrays
 from tests.backends.programs import STEPS, THRESHOLDS, Program, draw_inputs
 from tests.backends.support import with_avx2
 
@@ -114,8 +115,13 @@ def test_random_loops_and_branches_agree_with_jax(seed):
     assert list(faults(*random_program(seed, loops_and_branches), [WAYS[seed % 3]])) == []
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_random_operations_on_long_arrays_agree_with_jax(seed):
+    assert list(faults(*random_program(seed, long_arrays), [WAYS[seed % 3]])) == []
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("plan", [share_of_all_steps, loops_and_branches])
+@pytest.mark.parametrize("plan", [share_of_all_steps, loops_and_branches, long_arrays])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_further_programs_agree_with_jax_at_every_width(seed, plan):
     assert list(faults(*random_program(seed, plan), WAYS)) == []

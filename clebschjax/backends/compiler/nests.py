@@ -45,7 +45,7 @@ class Division:
     """
 
     def __init__(self, shape: Shape, widest: int = _WIDEST_TURN) -> None:
-        rest = sorted(range(len(shape)), key=shape.__getitem__)
+        rest, widest = sorted(range(len(shape)), key=shape.__getitem__), min(widest, HUGE)
         while rest and (shape[rest[-1]] >= LONG or prod(shape[k] for k in rest) > widest):
             rest.pop()
         self._shape, self._looped = shape, [k for k in range(len(shape)) if k not in rest]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from itertools import accumulate, chain
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -77,10 +78,9 @@ def _reduced(
 def _identity(site: Site) -> Number:
     name, dtype = site.name, site.dtype
     if name in ("reduce_max", "reduce_min"):
+        ends: tuple[Any, Any] = (-np.inf, np.inf) if dtype.kind == "f" else (False, True)
         if dtype.kind in "iu":
             ends = np.iinfo(dtype).min, np.iinfo(dtype).max
-        else:
-            ends = (-np.inf, np.inf) if dtype.kind == "f" else (False, True)
         return site.graph.constant(ends[name == "reduce_min"], dtype)
     value = numbers.constant(site.graph, int(name == "reduce_prod"), dtype)
     return s.invert(value) if name == "reduce_and" else value
