@@ -30,7 +30,7 @@ def compile_kernel(
 
 def _analysis(member: Jaxpr, shared: Sequence[bool], budget: int) -> Analysis:
     """Most nodes of a graph are rare or are not needed, so it may have some times the budget."""
-    analysis = Analysis(*translate(member, shared, min(5 * budget, MAX_NODES)))
+    analysis = Analysis(*translate(member, shared, min(4 * budget, MAX_NODES)))
     if len(analysis.nodes(careful=False)) > budget:
         raise too_large(budget)
     return analysis

@@ -127,6 +127,6 @@ def test_kernels_are_one_only_if_their_fallbacks_are_too():
 def test_a_graph_over_its_budget_is_refused_before_it_is_compiled(monkeypatch):
     monkeypatch.delattr(llvm, "Library")
     member = jax.make_jaxpr(jnp.linalg.inv)(np.eye(8))
-    for budget, limit in (1000, "1,000"), (100, "500"):
+    for budget, limit in (1000, "1,000"), (100, "400"):
         with pytest.raises(Unsupported, match=f"its size, of over {limit} operations"):
             compile_kernel(member, [False], alone=False, budget=budget)
