@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 from clebschjax._unstable import Primitive, equations, evaluate, expansion, opened
-from clebschjax.backends.compiler import arrays, nests, stored, translate
+from clebschjax.backends.compiler import translate
+from clebschjax.backends.compiler.arrays import nests, stored, tables
 from clebschjax.backends.kernel import compile_kernel
 from clebschjax.backends.rules import control, indexing, products, shapes
 from tests.backends import entry_steps, moving_steps  # noqa: F401
@@ -84,7 +85,7 @@ def disagreement(found, expected, check):
 @contextmanager
 def low_thresholds():
     with pytest.MonkeyPatch.context() as patch:
-        for module in arrays, nests, stored, translate, control, indexing, products, shapes:
+        for module in nests, stored, tables, translate, control, indexing, products, shapes:
             for name in THRESHOLDS.keys() & vars(module):
                 patch.setattr(module, name, THRESHOLDS[name])
         yield

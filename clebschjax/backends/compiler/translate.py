@@ -12,7 +12,9 @@ from jax.lax import AccuracyMode
 from clebschjax._control import ALGEBRAIC, VERBATIM
 from clebschjax._unstable import Equation, Jaxpr, Literal, ShapedArray, expansion, opened, scopes
 from clebschjax.backends.compiler import numbers
-from clebschjax.backends.compiler.arrays import (
+from clebschjax.backends.compiler.arrays.nests import HUGE, is_long
+from clebschjax.backends.compiler.arrays.stored import Stored, addressable, from_constant, settled
+from clebschjax.backends.compiler.arrays.tables import (
     FEW,
     MANY,
     Table,
@@ -23,9 +25,7 @@ from clebschjax.backends.compiler.arrays import (
     lazily,
 )
 from clebschjax.backends.compiler.graph import INDEX, MAX_NODES, Buffer, Graph, Unsupported
-from clebschjax.backends.compiler.nests import HUGE, is_long
 from clebschjax.backends.compiler.numbers import Number
-from clebschjax.backends.compiler.stored import Stored, addressable, from_constant, settled
 
 Rule = Callable[..., Any]
 

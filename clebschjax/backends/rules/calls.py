@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from clebschjax._unstable import Jaxpr
-from clebschjax.backends.compiler.arrays import Value, read
+from clebschjax.backends.compiler.arrays.tables import Value, read
 from clebschjax.backends.compiler.graph import INDEX, Callback
 from clebschjax.backends.compiler.translate import Site, call, rule
 

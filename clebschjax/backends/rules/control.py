@@ -16,7 +16,9 @@ from clebschjax._control import RARE
 from clebschjax._unstable import Equation, Jaxpr, opened, scan_counts, scopes
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays import (
+from clebschjax.backends.compiler.arrays.nests import counted, is_bulky, is_long
+from clebschjax.backends.compiler.arrays.stored import Stored, copied, indexable, writable
+from clebschjax.backends.compiler.arrays.tables import (
     MANY,
     Derived,
     Table,
@@ -29,8 +31,6 @@ from clebschjax.backends.compiler.arrays import (
     whole,
 )
 from clebschjax.backends.compiler.graph import Graph, Node
-from clebschjax.backends.compiler.nests import counted, is_bulky, is_long
-from clebschjax.backends.compiler.stored import Stored, copied, indexable, writable
 from clebschjax.backends.compiler.translate import Site, call, rule
 from clebschjax.backends.rules.indexing import SCATTERS
 

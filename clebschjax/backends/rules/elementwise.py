@@ -8,7 +8,7 @@ from jax.lax import RoundingMethod
 
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays import Value
+from clebschjax.backends.compiler.arrays.tables import Value
 from clebschjax.backends.compiler.elementary import analytic, floats
 from clebschjax.backends.compiler.graph import Node
 from clebschjax.backends.compiler.numbers import Complex, Number

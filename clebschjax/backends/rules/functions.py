@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays import Value
+from clebschjax.backends.compiler.arrays.tables import Value
 from clebschjax.backends.compiler.elementary import (
     analytic,
     circular,

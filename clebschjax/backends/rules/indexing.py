@@ -10,7 +10,10 @@ from jax.lax import GatherScatterMode as Mode
 
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays import (
+from clebschjax.backends.compiler.arrays.nests import is_bulky, is_long
+from clebschjax.backends.compiler.arrays.positions import Index, Shape, known, shifted
+from clebschjax.backends.compiler.arrays.stored import Stored, indexable, writable
+from clebschjax.backends.compiler.arrays.tables import (
     MANY,
     Derived,
     Table,
@@ -23,10 +26,7 @@ from clebschjax.backends.compiler.arrays import (
     unrolled,
 )
 from clebschjax.backends.compiler.graph import INDEX, Node
-from clebschjax.backends.compiler.nests import is_bulky, is_long
 from clebschjax.backends.compiler.numbers import Number
-from clebschjax.backends.compiler.positions import Index, Shape, known, shifted
-from clebschjax.backends.compiler.stored import Stored, indexable, writable
 from clebschjax.backends.compiler.translate import Site, call, rule
 
 _HINTS = "indices_are_sorted", "unique_indices"

@@ -9,7 +9,7 @@ import numpy as np
 
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays import Value, always, filled, unrolled
+from clebschjax.backends.compiler.arrays.tables import Value, always, filled, unrolled
 from clebschjax.backends.compiler.graph import Node
 from clebschjax.backends.compiler.numbers import Number
 from clebschjax.backends.compiler.translate import Site, call, rule

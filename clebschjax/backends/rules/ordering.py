@@ -7,11 +7,11 @@ import numpy as np
 
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays import Value, filled
+from clebschjax.backends.compiler.arrays.positions import Shape
+from clebschjax.backends.compiler.arrays.tables import Value, filled
 from clebschjax.backends.compiler.elementary import floats
 from clebschjax.backends.compiler.graph import Node
 from clebschjax.backends.compiler.numbers import Number
-from clebschjax.backends.compiler.positions import Shape
 from clebschjax.backends.compiler.translate import Site, rule
 from clebschjax.backends.rules.elementwise import register
 from clebschjax.backends.rules.reductions import from_rows, rows

@@ -8,7 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from clebschjax.backends.compiler import numbers
-from clebschjax.backends.compiler.arrays import (
+from clebschjax.backends.compiler.arrays.folds import Reduction
+from clebschjax.backends.compiler.arrays.nests import HUGE, is_long
+from clebschjax.backends.compiler.arrays.positions import Index, Shape
+from clebschjax.backends.compiler.arrays.stored import addressable, beside, settled
+from clebschjax.backends.compiler.arrays.tables import (
     Table,
     Value,
     each,
@@ -18,12 +22,8 @@ from clebschjax.backends.compiler.arrays import (
     read,
     unrolled,
 )
-from clebschjax.backends.compiler.folds import Reduction
 from clebschjax.backends.compiler.graph import MAX_NODES
-from clebschjax.backends.compiler.nests import HUGE, is_long
 from clebschjax.backends.compiler.numbers import Number
-from clebschjax.backends.compiler.positions import Index, Shape
-from clebschjax.backends.compiler.stored import addressable, beside, settled
 from clebschjax.backends.compiler.translate import Site, rule
 
 _SAMPLES = 32

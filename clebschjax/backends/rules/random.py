@@ -1,7 +1,7 @@
 """Random bits."""
 
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays import Value, each
+from clebschjax.backends.compiler.arrays.tables import Value, each
 from clebschjax.backends.compiler.graph import Node
 from clebschjax.backends.compiler.numbers import Complex
 from clebschjax.backends.compiler.translate import Site, rule

@@ -10,12 +10,12 @@ import numpy as np
 
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays import Table, Value, filled, unrolled
-from clebschjax.backends.compiler.folds import Reduction
-from clebschjax.backends.compiler.nests import is_long
+from clebschjax.backends.compiler.arrays.folds import Reduction
+from clebschjax.backends.compiler.arrays.nests import is_long
+from clebschjax.backends.compiler.arrays.positions import Index, Shape
+from clebschjax.backends.compiler.arrays.stored import beside
+from clebschjax.backends.compiler.arrays.tables import Table, Value, filled, unrolled
 from clebschjax.backends.compiler.numbers import Number
-from clebschjax.backends.compiler.positions import Index, Shape
-from clebschjax.backends.compiler.stored import beside
 from clebschjax.backends.compiler.translate import Site, rule
 
 _OPERATIONS = {

@@ -8,7 +8,17 @@ import numpy as np
 
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays import (
+from clebschjax.backends.compiler.arrays.nests import HUGE, is_bulky, is_long
+from clebschjax.backends.compiler.arrays.positions import (
+    Index,
+    Position,
+    Shape,
+    bounds,
+    divided,
+    shifted,
+)
+from clebschjax.backends.compiler.arrays.stored import addressable
+from clebschjax.backends.compiler.arrays.tables import (
     FEW,
     Derived,
     Table,
@@ -22,9 +32,6 @@ from clebschjax.backends.compiler.arrays import (
     whole,
 )
 from clebschjax.backends.compiler.graph import INDEX, Node
-from clebschjax.backends.compiler.nests import HUGE, is_bulky, is_long
-from clebschjax.backends.compiler.positions import Index, Position, Shape, bounds, divided, shifted
-from clebschjax.backends.compiler.stored import addressable
 from clebschjax.backends.compiler.translate import Site, rule
 
 

@@ -22,7 +22,7 @@ from clebschjax.stepping.problem import Problem
 BACKENDS = "auto", "kernel", "xla"
 # With more unknowns in a step, XLA's loops over arrays compile sooner and run about as fast.
 _MOST_UNKNOWNS = 2048
-# LLVM takes some seconds over so many operations on scalars, and XLA no longer over any number.
+# LLVM takes seconds over so many operations on scalars. Beyond that, XLA compiles sooner.
 _BUDGETS = {"auto": 60_000, "kernel": MAX_NODES}
 # What the members of a block may return, before it is added up.
 _SUMMED_BYTES = 2**26

@@ -8,11 +8,11 @@ from functools import cache
 import numpy as np
 
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays import read
+from clebschjax.backends.compiler.arrays.stored import from_constant
+from clebschjax.backends.compiler.arrays.tables import read
 from clebschjax.backends.compiler.elementary import floats as f
 from clebschjax.backends.compiler.elementary.fits import fitted, pi, series
 from clebschjax.backends.compiler.graph import INDEX, Node
-from clebschjax.backends.compiler.stored import from_constant
 
 _DOUBLE, _LONG = np.dtype(np.float64), np.dtype(np.int64)
 # A huge argument is multiplied by 2/π in so many digits of so many bits.

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from clebschjax.backends.compiler import numbers
-from clebschjax.backends.compiler.arrays import (
+from clebschjax.backends.compiler.arrays.nests import Division, is_long, recalled, store_each
+from clebschjax.backends.compiler.arrays.positions import Index, Shape, separated, shifted
+from clebschjax.backends.compiler.arrays.tables import (
     FEW,
     MANY,
     Derived,
@@ -24,9 +26,7 @@ from clebschjax.backends.compiler.arrays import (
     whole,
 )
 from clebschjax.backends.compiler.graph import INDEX, Buffer, Graph, Node, Store, Unsupported
-from clebschjax.backends.compiler.nests import Division, is_long, recalled, store_each
 from clebschjax.backends.compiler.numbers import Number
-from clebschjax.backends.compiler.positions import Index, Shape, separated, shifted
 
 Entries = Iterable[tuple[Index, Number]]
 

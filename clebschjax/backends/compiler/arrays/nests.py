@@ -11,8 +11,8 @@ from itertools import product
 from math import prod
 
 from clebschjax.backends.compiler import scalars as s
+from clebschjax.backends.compiler.arrays.positions import Index, Position, Shape, shifted
 from clebschjax.backends.compiler.graph import INDEX, Buffer, Graph, Loop, Node, Store
-from clebschjax.backends.compiler.positions import Index, Position, Shape, shifted
 
 LONG = 20
 """An axis of this length is worth a loop."""

@@ -8,12 +8,12 @@ import numpy as np
 
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays import FEW, Table, Value, filled
+from clebschjax.backends.compiler.arrays.nests import Division, fold, is_long
+from clebschjax.backends.compiler.arrays.positions import Index, Shape, shifted
+from clebschjax.backends.compiler.arrays.stored import Stored, copied
+from clebschjax.backends.compiler.arrays.tables import FEW, Table, Value, filled
 from clebschjax.backends.compiler.graph import Graph, Node
-from clebschjax.backends.compiler.nests import Division, fold, is_long
 from clebschjax.backends.compiler.numbers import Number
-from clebschjax.backends.compiler.positions import Index, Shape, shifted
-from clebschjax.backends.compiler.stored import Stored, copied
 
 # So many sums at a time keep a processor busy, and share the loads of a factor.
 _ABREAST = 8

@@ -1,4 +1,4 @@
-"""Arrays in a kernel. A small one is a NumPy array of numbers, which end up in registers.
+"""A small array is a NumPy array of numbers, which end up in registers.
 
 A large one is a `Table`, whose entries are found only when they are read. That serves arrays in
 memory, rearrangements of them, and whatever is computed entry by entry from inputs and constants.
@@ -11,10 +11,10 @@ import numpy as np
 
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
+from clebschjax.backends.compiler.arrays.nests import is_long
+from clebschjax.backends.compiler.arrays.positions import Index, Shape, known
 from clebschjax.backends.compiler.graph import BOOL, MAX_NODES, Graph, Node, Region, Unsupported
-from clebschjax.backends.compiler.nests import is_long
 from clebschjax.backends.compiler.numbers import Number
-from clebschjax.backends.compiler.positions import Index, Shape, known
 
 FEW, MANY = 16, 256
 """Up to `FEW` entries are picked from by comparisons. Over `MANY` are not written out unasked."""
