@@ -87,6 +87,14 @@ def test_a_loop_over_what_stays_the_same_is_left_outside_other_loops():
     assert [loops_in(loop.body, analysis) for loop in outer] == [[], []]
 
 
+@pytest.mark.parametrize("moved", [jnp.flip, jnp.transpose, lambda x: jnp.roll(x, 1, 0)])
+def test_a_carried_array_is_not_overwritten_while_other_turns_need_it(moved):
+    def mixed(x):
+        return lax.fori_loop(0, 3, lambda _, x: x - 2 * moved(x), x)
+
+    assert_as_jax(mixed, RNG.integers(100, size=(3, 25, 25)))
+
+
 def test_a_sparse_product_is_written_out_without_its_zeros():
     shift = jax.named_scope(ALGEBRAIC)(lambda x: (np.eye(40, k=1) @ x)[:3])
     analysis = analysis_of(shift, np.ones((2, 40)))
