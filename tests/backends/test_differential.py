@@ -60,8 +60,11 @@ def of_member(member, inputs, shared):
 
 
 def by_plain_jax(jaxpr, inputs, shared):
-    """One member at a time, unsimplified, and with no constants: XLA may crash to fold 1 % 0."""
-    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "algsimp"}
+    """One member at a time, unsimplified, and with no constants: XLA may crash to fold 1 % 0.
+
+    Nothing is fused, or an update in place may read entries that it has already changed.
+    """
+    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "algsimp,fusion"}
     run = partial(jax.jit(partial(evaluate, jaxpr), compiler_options=options), opened(jaxpr)[1])
     members = [jax.device_get(run(*of_member(k, inputs, shared))) for k in range(MEMBERS)]
     return list(map(np.stack, zip(*members, strict=True)))
