@@ -13,10 +13,12 @@ import numpy as np
 import pytest
 
 from clebschjax._unstable import Primitive, equations, evaluate, expansion, opened
-from clebschjax.backends.compiler import arrays, translate
+from clebschjax.backends.compiler import translate
+from clebschjax.backends.compiler.arrays import nests, stored, tables
 from clebschjax.backends.kernel import compile_kernel
-from clebschjax.backends.rules import control, indexing, shapes
+from clebschjax.backends.rules import control, indexing, products, shapes
 from tests.backends import entry_steps, moving_steps  # noqa: F401
+from tests.backends.long_steps import long_arrays
 from tests.backends.programs import STEPS, THRESHOLDS, Program, draw_inputs
 from tests.backends.support import with_avx2
 
@@ -58,8 +60,11 @@ def of_member(member, inputs, shared):
 
 
 def by_plain_jax(jaxpr, inputs, shared):
-    """One member at a time, unsimplified, and with no constants: XLA may crash to fold 1 % 0."""
-    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "algsimp"}
+    """One member at a time, unsimplified, and with no constants: XLA may crash to fold 1 % 0.
+
+    Nothing is fused, or an update in place may read entries that it has already changed.
+    """
+    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "algsimp,fusion"}
     run = partial(jax.jit(partial(evaluate, jaxpr), compiler_options=options), opened(jaxpr)[1])
     members = [jax.device_get(run(*of_member(k, inputs, shared))) for k in range(MEMBERS)]
     return list(map(np.stack, zip(*members, strict=True)))
@@ -83,7 +88,7 @@ def disagreement(found, expected, check):
 @contextmanager
 def low_thresholds():
     with pytest.MonkeyPatch.context() as patch:
-        for module in arrays, translate, control, indexing, shapes:
+        for module in nests, stored, tables, translate, control, indexing, products, shapes:
             for name in THRESHOLDS.keys() & vars(module):
                 patch.setattr(module, name, THRESHOLDS[name])
         yield
@@ -114,8 +119,13 @@ def test_random_loops_and_branches_agree_with_jax(seed):
     assert list(faults(*random_program(seed, loops_and_branches), [WAYS[seed % 3]])) == []
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_random_operations_on_long_arrays_agree_with_jax(seed):
+    assert list(faults(*random_program(seed, long_arrays), [WAYS[seed % 3]])) == []
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("plan", [share_of_all_steps, loops_and_branches])
+@pytest.mark.parametrize("plan", [share_of_all_steps, loops_and_branches, long_arrays])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_further_programs_agree_with_jax_at_every_width(seed, plan):
     assert list(faults(*random_program(seed, plan), WAYS)) == []

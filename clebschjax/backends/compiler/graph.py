@@ -6,7 +6,7 @@ them out of loops. What has an order, such as a store, is an effect of its regio
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -20,13 +20,21 @@ class Unsupported(Exception):
     """The function cannot be a kernel. The message names what is in the way."""
 
 
+def too_large(limit: int) -> Unsupported:
+    return Unsupported(f"its size, of over {limit:,} operations on scalars")
+
+
 @dataclass(eq=False)
 class Region:
-    """The body of the function, the test or the body of a loop, or the arm of a branch."""
+    """The body of the function, the test or the body of a loop, or the arm of a branch.
+
+    It `is_rare` if it lies in a rare branch.
+    """
 
     parent: "Region | None"
     depth: int
     owner: "Loop | Branch | None" = None
+    is_rare: bool = False
     effects: list["Effect"] = field(default_factory=list)
     is_open: bool = True
 
@@ -34,7 +42,8 @@ class Region:
 class Node:
     """A scalar. The `detail` of a constant is its value, and that of a load its buffer.
 
-    If it is `algebraic`, the sign of a zero does not matter to it.
+    That of a loop's counter is the number of turns. If a node is `algebraic`, the sign of a zero
+    does not matter to it.
     """
 
     __slots__ = "algebraic", "args", "detail", "dtype", "graph", "number", "op", "region"
@@ -52,8 +61,8 @@ class Node:
         self.args, self.detail, self.region = args, detail, region
         self.algebraic = graph.algebraic
         self.number = graph.size = graph.size + 1
-        if self.number > MAX_NODES:
-            raise Unsupported(f"its size, of over {MAX_NODES:,} operations on scalars")
+        if self.number > graph.limit:
+            raise too_large(graph.limit)
 
 
 @dataclass(eq=False)
@@ -129,21 +138,25 @@ class Graph:
     """A program under construction.
 
     Attributes:
+        limit: How many nodes it may have.
         region: The region that is being built.
         mask: Whether the member has taken the way here. Another may have, that runs beside it.
         scope: Changes within a loop or a branch, which may update only its own arrays in place.
         algebraic: Whether 0·x and x + 0 may be simplified.
-        built: Tables and branches that are as pure as nodes, by what they depend on.
+        built: Tables and branches that are as pure as nodes, by what they depend on, and the
+            loops that later operations may join.
+        counts: The lengths of the loops over a long axis so far.
     """
 
-    def __init__(self) -> None:
-        self.size, self.algebraic = 0, False
+    def __init__(self, limit: int = MAX_NODES) -> None:
+        self.size, self.limit, self.algebraic = 0, limit, False
         self.root = self.region = self._floor = Region(None, 0)
         self._known: dict[Any, Node] = {}
         self._bodies: dict[Region, Region] = {}
         self.mask = self.constant(True, BOOL)
         self.scope = object()
         self.built: dict[Any, Any] = {}
+        self.counts: set[int] = set()
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
         number = value if type(value) is dtype.type else dtype.type(value)
@@ -203,7 +216,12 @@ class Graph:
                 for node, *values in zip(loop.carried, first, body(loop.carried), strict=True):
                     node.args = tuple(values)
         self.region.effects.append(loop)
-        return [Node(self, "exit", x.dtype, (x,), None, self.region) for x in loop.carried]
+        return self.exits(loop, loop.carried)
+
+    def exits(self, loop: Loop, carried: Sequence[Node]) -> list[Node]:
+        """The values that a loop ends with."""
+        around = loop.test.parent or self.root
+        return [Node(self, "exit", x.dtype, (x,), None, around) for x in carried]
 
     def branch(
         self,
@@ -229,11 +247,14 @@ class Graph:
     def anyone(self, flag: Node) -> Node:
         return flag if flag.op in ("any", "constant") else self.node("any", BOOL, flag)
 
-    @contextmanager
-    def earliest(self, nodes: Sequence[Node]) -> Iterator[None]:
+    def earliest(self, nodes: Sequence[Node]) -> AbstractContextManager[None]:
         """Add effects to the outermost region that has these nodes, short of leaving a branch."""
-        here = self.region
-        region = max((self._floor, *(node.region for node in nodes)), key=lambda x: x.depth)
+        return self.within(max((node.region for node in nodes), key=lambda x: x.depth))
+
+    @contextmanager
+    def within(self, around: Region) -> Iterator[None]:
+        """Add effects to a region around this one, short of leaving a branch."""
+        here, region = self.region, max(self._floor, around, key=lambda x: x.depth)
         self.region = self._bodies.get(region, region)
         yield
         self.region = here
@@ -241,6 +262,7 @@ class Graph:
     @contextmanager
     def _inside(self, owner: Loop | Branch) -> Iterator[Region]:
         outer = self.region
-        self.region = inner = Region(outer, outer.depth + 1, owner)
+        is_rare = outer.is_rare or (isinstance(owner, Branch) and owner.rare)
+        self.region = inner = Region(outer, outer.depth + 1, owner, is_rare)
         yield inner
         inner.is_open, self.region = False, outer

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,19 @@ from jax.lax import AccuracyMode
 from clebschjax._control import ALGEBRAIC, VERBATIM
 from clebschjax._unstable import Equation, Jaxpr, Literal, ShapedArray, expansion, opened, scopes
 from clebschjax.backends.compiler import numbers
-from clebschjax.backends.compiler.arrays import FEW, HUGE, Stored, Table, Value, each, from_constant
-from clebschjax.backends.compiler.graph import INDEX, Buffer, Graph, Unsupported
+from clebschjax.backends.compiler.arrays.nests import HUGE, is_long
+from clebschjax.backends.compiler.arrays.stored import Stored, addressable, from_constant, settled
+from clebschjax.backends.compiler.arrays.tables import (
+    FEW,
+    MANY,
+    Table,
+    Value,
+    each,
+    is_lazy,
+    is_local,
+    lazily,
+)
+from clebschjax.backends.compiler.graph import INDEX, MAX_NODES, Buffer, Graph, Unsupported
 from clebschjax.backends.compiler.numbers import Number
 
 Rule = Callable[..., Any]
@@ -22,6 +34,7 @@ _RULES: dict[str, Rule] = {}
 _IMMATERIAL = frozenset({"sharding", "out_sharding", "weak_type"})
 # With these values they ask for nothing special. Each function has one form, its most accurate.
 _USUAL = {"accuracy": (None, *AccuracyMode), "out_dtype": (None,)}
+_SLIGHT = frozenset({"add", "sub", "mul", "neg"})
 
 
 @dataclass(frozen=True)
@@ -49,8 +62,12 @@ class Site:
     def type_of(self, operand: int) -> np.dtype:
         return self.equation.invars[operand].aval.dtype
 
-    def each(self, function: Callable[..., Number], *arrays: Value) -> Value:
-        """Apply a function entry by entry, as `algebraic` as it is here even if that is put off."""
+    def each(self, function: Callable[..., Number], *arrays: Value, costly: bool = False) -> Value:
+        """Apply a function entry by entry, as `algebraic` as it is here even if that is put off.
+
+        A long result is filled by a loop if an operand is in a local buffer, or if it would take
+        many operations to write out.
+        """
         graph, algebraic = self.graph, self.graph.algebraic
 
         def as_here(*entries: Number) -> Number:
@@ -59,7 +76,14 @@ class Site:
             graph.algebraic = outer
             return result
 
-        return each(as_here, *arrays)
+        is_large = (costly or prod(self.shape) > MANY) and not all(map(is_lazy, arrays))
+        if not (is_long(self.shape) and (is_large or any(map(is_local, arrays)))):
+            return each(as_here, *arrays)
+        operands = [addressable(graph, x, self.type_of(k)) for k, x in enumerate(arrays)]
+        table = lazily(as_here, self.shape, operands)
+        # To scale or shift one array at each read is quicker than to store it.
+        is_slight = self.name in _SLIGHT and sum(map(is_local, arrays)) == 1 and table.work <= 3
+        return table if is_slight and is_lazy(table) else settled(graph, table, self.dtype)
 
     def refuse(self, how: str) -> Unsupported:
         return Unsupported(f"the operation {self.name} {how}".rstrip())
@@ -138,9 +162,11 @@ def _check(aval: Any) -> None:
         raise Unsupported(f"an array of {aval.size:,} entries")
 
 
-def translate(closed: Jaxpr, shared: Sequence[bool]) -> tuple[Graph, list[Buffer]]:
+def translate(
+    closed: Jaxpr, shared: Sequence[bool], limit: int = MAX_NODES
+) -> tuple[Graph, list[Buffer]]:
     """The graph of a jaxpr whose inputs are shared by all members or not, and its outputs."""
-    graph, jaxpr = Graph(), opened(closed)[0]
+    graph, jaxpr = Graph(limit), opened(closed)[0]
 
     def stored(variable: Any, *role: Any) -> Stored:
         _check(variable.aval)

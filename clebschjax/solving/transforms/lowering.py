@@ -23,7 +23,7 @@ from clebschjax._unstable import (
 )
 from clebschjax.backends import lapack, xla
 from clebschjax.backends.blocks import count_members, in_blocks
-from clebschjax.backends.compiler.graph import Unsupported
+from clebschjax.backends.compiler.graph import MAX_NODES, Unsupported
 from clebschjax.backends.cuda.grid import CudaKernel
 from clebschjax.backends.cuda.trial import is_trusted
 from clebschjax.backends.kernel import compile_for_cuda, compile_kernel
@@ -35,6 +35,8 @@ BACKENDS = "auto", "kernel", "xla"
 # With more unknowns in a step, XLA's loops over arrays compile sooner and run about as fast.
 # A GPU's thread would keep nearly all of them in memory, and its driver compile for minutes.
 _MOST_UNKNOWNS: dict[str | None, int] = {"cpu": 2048, "cuda": 320}
+# LLVM takes seconds over so many operations on scalars. Beyond that, XLA compiles sooner.
+_BUDGETS = {"auto": 60_000, "kernel": MAX_NODES}
 # What the members of a block may return, before it is added up.
 _SUMMED_BYTES, _GPU_SUMMED_BYTES = 2**26, 2**29
 
@@ -127,14 +129,16 @@ def _chosen_kernel(task: Task, shapes: Shapes, members: int, platform: str | Non
     operation = task.operation
     if task.backend == "xla" or (task.backend == "auto" and is_large(operation.problem, platform)):
         return None
+    budget = _BUDGETS[task.backend]
     kernel: Any = "this platform, which is neither a CPU nor an NVIDIA GPU"
     if platform == "cpu":
-        kernel = _kernel(compile_kernel, operation, shapes, _is_x64(), task.shared, members == 1)
+        options = task.shared, members == 1, budget
+        kernel = _kernel(compile_kernel, operation, shapes, _is_x64(), *options)
     elif platform == "cuda":
         if isinstance(operation, Simulation):
             # A launch cannot call the host.
             operation = replace(operation, progress=None)
-        kernel = _kernel(compile_for_cuda, operation, shapes, _is_x64(), task.shared)
+        kernel = _kernel(compile_for_cuda, operation, shapes, _is_x64(), task.shared, budget)
     if isinstance(kernel, str) and task.backend == "kernel":
         raise ValueError(
             f"This run cannot be a kernel, because of {kernel}. Use backend='xla' or 'auto'."

@@ -8,7 +8,8 @@ from functools import cache
 import numpy as np
 
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays import from_constant, read
+from clebschjax.backends.compiler.arrays.stored import from_constant
+from clebschjax.backends.compiler.arrays.tables import read
 from clebschjax.backends.compiler.elementary import floats as f
 from clebschjax.backends.compiler.elementary.fits import fitted, pi, series
 from clebschjax.backends.compiler.graph import INDEX, Node
