@@ -57,7 +57,8 @@ def test_a_force_along_the_orbit_keeps_the_casimir(method):
 
 def test_no_force_gives_the_unforced_step():
     end = forced(BODY.example_state, 0.3, 100, [0, 0, 0, 0], cj.Clebsch())
-    assert_close(end, final(BODY, BODY.example_state, 0.3, 100), 1e-13)
+    # Steps are split at the signal's jumps, even if its gain is zero.
+    assert_close(end, final(BODY, BODY.example_state, 0.3, 100, jumps=[1.0, 2.0, 3.0]), 1e-13)
 
 
 def test_stiff_damping_is_stable():
