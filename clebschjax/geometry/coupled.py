@@ -1,6 +1,5 @@
 """A Lie–Poisson system with further states beside μ."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from clebschjax._arrays import vector
-from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra
+from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.geometry.system import (
+    BaseSystem,
     LiePoissonSystem,
     StateFunction,
     check_parts,
@@ -23,7 +23,7 @@ _ARGUMENTS = "t", "mu", "x", "args"
 
 
 @dataclass(frozen=True)
-class CoupledSystem:
+class CoupledSystem(BaseSystem):
     """dμ_i/dt = sign · c_ij^k μ_k ∂h/∂μ_j + f_i and dx/dt = rates, where all may read μ and x.
 
     x is any pytree of real or complex arrays: an attitude, an actuator's state, a running cost.
@@ -58,21 +58,8 @@ class CoupledSystem:
         require_state_function(self.rates, "rates", _ARGUMENTS)
 
     @property
-    def casimirs(self) -> Mapping[str, Casimir]:
-        """The algebra's Casimirs, by name."""
-        return self.algebra.casimirs
-
-    @property
     def default_x0(self) -> Any:
         """The x of one member to start from when none is given, if there is such a thing."""
-        return None
-
-    @property
-    def _is_immutable(self) -> bool:
-        return False
-
-    @property
-    def _resolvent(self) -> StateFunction | None:
         return None
 
     def _carried(self, xi: Array, x: Any) -> Any:

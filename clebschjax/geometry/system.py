@@ -17,8 +17,29 @@ StateFunction = Callable[..., Any]
 """A function of (t, mu, args), or for a coupled system of (t, mu, x, args)."""
 
 
+class BaseSystem:
+    """What systems with and without extra states have in common."""
+
+    algebra: LieAlgebra
+
+    @property
+    def casimirs(self) -> Mapping[str, Casimir]:
+        """The algebra's Casimirs, by name."""
+        return self.algebra.casimirs
+
+    @property
+    def _is_immutable(self) -> bool:
+        """Whether equal systems are sure to do the same, so that one need not be traced again."""
+        return False
+
+    @property
+    def _resolvent(self) -> StateFunction | None:
+        """If the forcing has a stiff linear part L: (z, v, args) ↦ (1 − zL)⁻¹v, all complex."""
+        return None
+
+
 @dataclass(frozen=True)
-class LiePoissonSystem:
+class LiePoissonSystem(BaseSystem):
     """The equation dμ_i/dt = sign · c_ij^k μ_k ∂h/∂μ_j + f_i on the dual of a Lie algebra.
 
     Args:
@@ -46,21 +67,6 @@ class LiePoissonSystem:
 
     def __post_init__(self) -> None:
         check_parts(self, ("t", "mu", "args"))
-
-    @property
-    def casimirs(self) -> Mapping[str, Casimir]:
-        """The algebra's Casimirs, by name."""
-        return self.algebra.casimirs
-
-    @property
-    def _is_immutable(self) -> bool:
-        """Whether equal systems are sure to do the same, so that one need not be traced again."""
-        return False
-
-    @property
-    def _resolvent(self) -> StateFunction | None:
-        """If the forcing has a stiff linear part L: (z, v, args) ↦ (1 − zL)⁻¹v, all complex."""
-        return None
 
     def energy(self, t: Any, mu: Any, args: Any = None) -> Array:
         """The value h(t, μ, args), checked to be a real scalar."""
