@@ -181,7 +181,7 @@ class _Power:
 
     def _termwise(self, table: np.ndarray, *arrays: Array) -> Array:
         x, y = (array.reshape(self.count, -1) for array in arrays)
-        return termwise(table, x, y, axis=1).ravel()
+        return termwise(table, x, y).ravel()
 
     def constants(self) -> np.ndarray:
         return _Sum((self.base,) * self.count).constants()

@@ -14,15 +14,15 @@ MAX_TABLE_DIM = 32
 """Up to this dimension a table of constants is the fastest way to compute any bracket."""
 
 
-def termwise(table: np.ndarray, x: Array, y: Array, axis: int = 0) -> Array:
-    """Σ_ij table[i, j, k] x_i y_j from the nonzero terms alone, with the components on an axis."""
-    xs, ys = jnp.unstack(x, axis=axis), jnp.unstack(y, axis=axis)
+def termwise(table: np.ndarray, x: Array, y: Array) -> Array:
+    """Σ_ij table[i, j, k] x_i y_j from the nonzero terms alone, with the components last."""
+    xs, ys = jnp.unstack(x, axis=-1), jnp.unstack(y, axis=-1)
 
     def component(terms: np.ndarray) -> Array:
         products = (float(terms[i, j]) * xs[i] * ys[j] for i, j in np.argwhere(terms))
         return sum(products, jnp.zeros_like(xs[0] * ys[0]))
 
-    return jnp.stack([component(terms) for terms in table.transpose(2, 0, 1)], axis=axis)
+    return jnp.stack([component(terms) for terms in table.transpose(2, 0, 1)], axis=-1)
 
 
 class Structure(Protocol):

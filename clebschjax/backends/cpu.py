@@ -47,7 +47,9 @@ class _ForCpu(Renderer):
         size = buffer.size * buffer.dtype.itemsize
         if buffer.kind == "local":
             self._head.append(f"{base} = getelementptr i8, ptr %scratch, i64 {self.scratch_bytes}")
-            self.scratch_bytes += _CACHE_LINE * ceil_div(size * self.width(buffer), _CACHE_LINE)
+            lines = ceil_div(size * self.width(buffer), _CACHE_LINE)
+            # Buffers that lie whole pages apart would compete for the same sets of the cache.
+            self.scratch_bytes += _CACHE_LINE * (lines if lines % 64 else lines + 5)
             return
         longs = vector_of("i64", self.lanes)
         self._head.append(f"{base}.at = getelementptr ptr, ptr %buffers, i64 {buffer.source}")
@@ -157,10 +159,17 @@ class CpuKernel:
         self._record = handler.register(self._key, entry, host, lanes, self._scratch_bytes)
         weakref.finalize(self, setattr, self._record, "key", 0).atexit = False
 
+    def scratch_bytes(self, members: int) -> int:
+        """What the threads of a call need in all."""
+        return self._threads(members) * self._scratch_bytes
+
+    def _threads(self, members: int) -> int:
+        return min(cores(), ceil_div(members, self._lanes))
+
     def __call__(
         self, members: int, results: Sequence[ShapeDtypeStruct], *inputs: Array
     ) -> list[Array]:
-        threads = min(cores(), ceil_div(members, self._lanes))
+        threads = self._threads(members)
         launch = np.array([self._key, members, threads], np.uint64).view(np.uint32)
         shapes = [ShapeDtypeStruct((members, *x.shape), x.dtype) for x in results]
         scratch = ShapeDtypeStruct((threads, self._scratch_bytes), np.uint8)

@@ -16,7 +16,7 @@ from clebschjax.backends.cuda.grid import CudaKernel
 def compile_kernel(
     member: Jaxpr, shared: Sequence[bool], alone: bool, budget: int = MAX_NODES
 ) -> CpuKernel:
-    """Compile for a CPU, and for any number of members or for one `alone`.
+    """Compile for a CPU, and for members side by side or for each `alone`.
 
     The budget is for the operations on scalars that have to be compiled before the first run.
 
@@ -32,7 +32,7 @@ def compile_kernel(
 def _analysis(member: Jaxpr, shared: Sequence[bool], budget: int) -> Analysis:
     """Most nodes of a graph are rare or are not needed, so it may have some times the budget."""
     analysis = Analysis(*translate(member, shared, min(4 * budget, MAX_NODES)))
-    if len(analysis.nodes(careful=False)) > budget:
+    if analysis.operations() > budget:
         raise too_large(budget)
     return analysis
 

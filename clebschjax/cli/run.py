@@ -18,7 +18,7 @@ from clebschjax.solving.resume import resume
 from clebschjax.solving.sampling import count_saves
 from clebschjax.solving.solution import Solution
 from clebschjax.solving.timing import Timing
-from clebschjax.solving.transforms.lowering import is_large
+from clebschjax.solving.transforms.lowering import is_left_to_xla
 
 
 class Run:
@@ -67,7 +67,7 @@ class Run:
         if self.backend != "auto":
             return run_on(self.backend)
         platform = jax.default_backend().replace("gpu", "cuda")
-        if is_large(request.program.problem(False), platform):
+        if is_left_to_xla(request.program.problem(False), platform, jax.local_device_count()):
             self.reason = "the size of the state"
             return run_on("xla")
         if platform == "cuda" and not is_trusted():

@@ -7,9 +7,8 @@ momentum map M(q, p) then moves by −ad*_x μ. The lift keeps q fixed and solve
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import combinations, islice
-from math import gcd
 from typing import cast
 
 import jax
@@ -188,37 +187,34 @@ class _Repeated(Realization):
 
 
 class _AdjointField(Realization):
-    """`AdjointCopies` for each of many factors, whose index comes last to keep them together."""
+    """`AdjointCopies` for each of many factors, with each nonzero term taken for all at once."""
 
     def __init__(self, algebra: LieAlgebra, count: int) -> None:
-        self._c, self._frame = algebra.structure_constants, _frame(algebra)
-        self._shape = *self._frame.q.shape, count
+        self._c, self._frame, self._count = algebra.structure_constants, _frame(algebra), count
         self.size = self._frame.q.size * count
 
     def lift(self, mu: Array) -> tuple[Array, Array]:
-        q = jnp.broadcast_to(self._frame.q.astype(mu.dtype)[..., None], self._shape)
-        return q.ravel(), _combined(self._frame.lift, self._apart(mu)).ravel()
+        q = self._frame.q.astype(mu.dtype)
+        return jnp.broadcast_to(q, (self._count, *q.shape)).ravel(), self._map(self._frame.lift, mu)
 
     def momentum(self, q: Array, p: Array) -> Array:
-        copies = termwise(self._c.swapaxes(1, 2), q.reshape(self._shape), p.reshape(self._shape), 1)
-        return -sum(copies[1:], copies[0]).T.ravel()
+        copies = termwise(self._c.swapaxes(1, 2), self._copies(q), self._copies(p))
+        return -reduce(jnp.add, jnp.unstack(copies, axis=1)).ravel()
 
     def momentum_at_rest(self, p: Array) -> Array:
-        return _combined(self._frame.momentum, p.reshape(-1, self._shape[-1])).T.ravel()
+        return self._map(self._frame.momentum, p)
 
     def act(self, x: Array, q: Array, p: Array) -> tuple[Array, Array]:
-        xs, qs, ps = self._apart(x)[None], q.reshape(self._shape), p.reshape(self._shape)
-        return termwise(self._c, xs, qs, 1).ravel(), termwise(
-            -self._c.swapaxes(1, 2), xs, ps, 1
-        ).ravel()
+        xs, qs, ps = map(self._copies, (x, q, p))
+        return termwise(self._c, xs, qs).ravel(), termwise(-self._c.swapaxes(1, 2), xs, ps).ravel()
 
-    def _apart(self, vector: Array) -> Array:
-        return vector.reshape(self._shape[-1], -1).T
+    def _copies(self, vector: Array) -> Array:
+        return vector.reshape(self._count, -1, len(self._c))
 
-
-def _combined(table: np.ndarray, rows: Array) -> Array:
-    """tableᵀ·rows, from the nonzero terms alone."""
-    return termwise(table[:, None], rows, jnp.ones((1, 1), rows.dtype))
+    def _map(self, table: np.ndarray, vector: Array) -> Array:
+        """The part of each factor, times a matrix."""
+        rows = vector.reshape(self._count, -1)
+        return termwise(table[:, None], rows, jnp.ones((1, 1), rows.dtype)).ravel()
 
 
 def factorwise(realize: Callable[[LieAlgebra], Realization], algebra: LieAlgebra) -> Realization:
@@ -227,10 +223,7 @@ def factorwise(realize: Callable[[LieAlgebra], Realization], algebra: LieAlgebra
         return realize(algebra)
     base, count = algebra.power_of
     if realize is AdjointCopies and is_termwise(base, count) and _frame(base).complete:
-        # A field's flat vectors can be shared among devices only if each has a field of its own.
-        parts = gcd(count, jax.device_count())
-        field = _AdjointField(base, count // parts)
-        return field if parts == 1 else _Repeated(field, parts)
+        return _AdjointField(base, count)
     return _Repeated(factorwise(realize, base), count)
 
 

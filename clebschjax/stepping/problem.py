@@ -20,7 +20,7 @@ from clebschjax.stepping.control import Tolerance
 from clebschjax.stepping.noise import Noise
 from clebschjax.stepping.timetable import Clock, Timetable
 
-_LONGEST_SEGMENT, _SHORTEST_SEGMENT, _SEGMENT_OF_LONG_STEPS = 128, 8, 32
+_LONGEST_SEGMENT, _SHORTEST_SEGMENT, _SEGMENT_OF_LONG_STEPS = 128, 32, 32
 # The unknowns that a member's tape may hold.
 _TAPE_ENTRIES = 2**21
 

@@ -138,3 +138,30 @@ def test_a_graph_over_its_budget_is_refused_before_it_is_compiled(monkeypatch):
     for budget, limit in (1000, "1,000"), (100, "400"):
         with pytest.raises(Unsupported, match=f"its size, of over {limit} operations"):
             compile_kernel(member, [False], alone=False, budget=budget)
+
+
+def stencil(x):
+    """The gradient of a sum over periodic, open and longer bonds, put in a row of an array."""
+
+    def energy(x):
+        near = x * jnp.roll(x, 1, 0) * jnp.roll(x, -2, 1)
+        return near.sum() + jnp.sum((x[1:] - x[:-1]) ** 2) + jnp.sum(x[:, 3:] * x[:, :-3])
+
+    def step(i, rows):
+        return rows.at[2 * i].set(0.1 * jax.grad(energy)(rows[i]), mode="drop")
+
+    return lax.fori_loop(0, 3, step, jnp.stack([x, 2 * x, 3 * x]))
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [(1, 24, 21, 3), (3, 400, 5), pytest.param((1, 11, 12, 11, 3), marks=pytest.mark.slow)],
+    ids=str,
+)
+def test_a_stencil_is_right_at_the_rim_as_in_the_core(shape):
+    assert_as_jax(stencil, RNG.normal(size=shape), tolerance=1e-13)
+
+
+def test_a_larger_stencil_makes_no_larger_graph():
+    small, large = (analysis_of(stencil, np.zeros((1, n, n, 3))).operations() for n in (40, 400))
+    assert large < 1.2 * small

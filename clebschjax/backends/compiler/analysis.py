@@ -48,6 +48,11 @@ class Analysis:
         """The nodes that are needed, with or without those of rare branches."""
         return [x for x in self.users if type(x) is Node and (careful or not x.region.is_rare)]
 
+    def operations(self) -> int:
+        """How many nodes are computed and stored, without the rare branches."""
+        stores = (x for x in self.users if type(x) is Store and not self._homes[x].is_rare)
+        return len(self.nodes(careful=False)) + sum(len(x.values) for x in stores)
+
     def _needed(self, results: list[Any]) -> dict[Any, list[Any]]:
         users: dict[Any, list[Any]] = {result: [] for result in results}
         pending = list(results)

@@ -16,7 +16,7 @@ from clebschjax._control import RARE
 from clebschjax._unstable import Equation, Jaxpr, opened, scan_counts, scopes
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler import scalars as s
-from clebschjax.backends.compiler.arrays.nests import counted, is_bulky, is_long
+from clebschjax.backends.compiler.arrays.nests import HUGE, counted, is_bulky, is_long
 from clebschjax.backends.compiler.arrays.stored import Stored, copied, indexable, writable
 from clebschjax.backends.compiler.arrays.tables import (
     MANY,
@@ -171,7 +171,7 @@ def _while(
 def _scan(site: Site, *operands: Value, jaxpr: Jaxpr, length: int, reverse: bool) -> list[Value]:
     graph, (fixed, carried) = site.graph, scan_counts(site.equation)
     mapped = range(fixed + carried, len(operands))
-    sources = [indexable(graph, operands[k], site.type_of(k), [0]) for k in mapped]
+    sources = [_by_rows(graph, operands[k], site.type_of(k)) for k in mapped]
     types = [variable.aval for variable in site.equation.outvars[carried:]]
     results = [Stored.empty(graph, aval.shape, aval.dtype) for aval in types]
     if not length:
@@ -192,6 +192,13 @@ def _scan(site: Site, *operands: Value, jaxpr: Jaxpr, length: int, reverse: bool
         *state.arrays(counted(graph, length, body, state.first)),
         *(x.renewed() for x in results),
     ]
+
+
+def _by_rows(graph: Graph, array: Value, dtype: np.dtype) -> Value:
+    """A huge array that was put together is stored, or each read would choose among its pieces."""
+    if isinstance(array, Derived) and array.is_local and array.size > HUGE:
+        return copied(graph, array, dtype)
+    return indexable(graph, array, dtype, [0])
 
 
 def _row(array: Value, i: Node) -> Value:

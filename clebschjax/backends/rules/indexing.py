@@ -28,6 +28,7 @@ from clebschjax.backends.compiler.arrays.tables import (
 from clebschjax.backends.compiler.graph import INDEX, Node
 from clebschjax.backends.compiler.numbers import Number
 from clebschjax.backends.compiler.translate import Site, call, rule
+from clebschjax.backends.rules.shapes import reshaped
 
 _HINTS = "indices_are_sorted", "unique_indices"
 SCATTERS = "scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"
@@ -175,17 +176,24 @@ def _scatter(
     sizes = tuple(lengths.get(axis, 1) for axis in range(rank))
     windows = _windows(site, array.shape, indices, sizes, d.scatter_dims_to_operand_dims, pairs)
 
+    def wanted(window: _Window) -> Node:
+        return always(site.graph) if mode == Mode.CLIP else window.inside
+
+    replaces = update_jaxpr is None and len(windows) == 1
+    if replaces and isinstance(updates, Table) and updates.size > MANY and is_long(sizes):
+        (window,), block = windows.values(), reshaped(updates, sizes)
+        mask = s.both(site.graph.mask, wanted(window))
+        return writable(site.graph, array, site.dtype).fill(block, mask, window.start)
+
     def update(index: Index, value: Number) -> _Update:
         position, offset = _located(index, d.update_window_dims, spanned, rank)
-        window = windows[position]
-        wanted = always(site.graph) if mode == Mode.CLIP else window.inside
-        return _Update(window.at(offset), value, wanted)
+        return _Update(windows[position].at(offset), value, wanted(windows[position]))
 
     def combine(old: Number, new: Number) -> Number:
         return read(call(site.graph, update_jaxpr, [filled((), [x]) for x in (old, new)])[0], ())
 
     changes = [update(*entry) for entry in np.ndenumerate(unrolled(updates))]
-    if update_jaxpr is None and len(windows) == 1:
+    if replaces:
         return _updated(site, array, changes)
     return _updated(site, array, changes, (lambda _, new: new) if update_jaxpr is None else combine)
 

@@ -54,6 +54,8 @@ def _reduce(site: Site, array: Value, *, axes: Shape) -> Value:
         raise site.refuse(f"on {site.dtype}")
 
     def combine(terms: Sequence[Number]) -> Number:
+        if site.name not in ("reduce_prod", "reduce_xor"):
+            terms = list(dict.fromkeys(terms))
         return reduce(_OPERATIONS[site.name], terms) if terms else _identity(site)
 
     return _reduced(site, array, axes, combine)

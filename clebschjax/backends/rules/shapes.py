@@ -1,6 +1,7 @@
 """Operations that only rearrange entries, and so add nothing to a kernel."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
 from math import prod
 
@@ -24,6 +25,7 @@ from clebschjax.backends.compiler.arrays.tables import (
     Table,
     Value,
     always,
+    distinct,
     filled,
     is_lazy,
     is_local,
@@ -33,6 +35,8 @@ from clebschjax.backends.compiler.arrays.tables import (
 )
 from clebschjax.backends.compiler.graph import INDEX, Node
 from clebschjax.backends.compiler.translate import Site, rule
+
+_WIDEST_RIM = 4
 
 
 def _view(
@@ -56,7 +60,11 @@ def _view(
     return Derived([array], shape, at, (lambda: rearrange(array.whole())) if quick else None)
 
 
-def _reshaped(array: Value, shape: Shape) -> Value:
+def reshaped(array: Value, shape: Shape) -> Value:
+    if isinstance(few := array, np.ndarray) and few.size > HUGE and 1 < distinct(few).size <= FEW:
+        # NumPy would write out an array that repeats.
+        array = Derived([few], few.shape, partial(read, few), lambda: few)
+
     def source(index: Index) -> Index:
         flat: Position = 0
         for i, length in zip(index, shape, strict=True):
@@ -72,12 +80,12 @@ def _reshaped(array: Value, shape: Shape) -> Value:
 
 @rule("reshape", ignoring=["new_sizes"])
 def _reshape(site: Site, array: Value, *, dimensions: Sequence[int] | None) -> Value:
-    return _reshaped(array if dimensions is None else transposed(array, dimensions), site.shape)
+    return reshaped(array if dimensions is None else transposed(array, dimensions), site.shape)
 
 
 @rule("squeeze", ignoring=["dimensions"])
 def _squeeze(site: Site, array: Value) -> Value:
-    return _reshaped(array, site.shape)
+    return reshaped(array, site.shape)
 
 
 def transposed(array: Value, order: Sequence[int]) -> Value:
@@ -139,7 +147,7 @@ def _split(site: Site, array: Value, *, sizes: Shape, axis: int) -> list[Value]:
 
 @rule("unstack")
 def _unstack(site: Site, array: Value, *, axis: int) -> list[Value]:
-    return [_reshaped(x, site.shape) for x in _pieces(array, [1] * array.shape[axis], axis)]
+    return [reshaped(x, site.shape) for x in _pieces(array, [1] * array.shape[axis], axis)]
 
 
 @rule("concatenate")
@@ -167,7 +175,15 @@ def _joined(site: Site, arrays: Sequence[Value], axis: int) -> Table:
                 entry = found if entry is None else numbers.select(s.le(start, i), found, entry)
         return entry
 
-    return Derived(pieces, site.shape, at, lambda: np.concatenate(list(map(whole, pieces)), axis))
+    table = Derived(pieces, site.shape, at, lambda: np.concatenate(list(map(whole, pieces)), axis))
+    return _with_rim(table, axis, starts[-1] - max(x.shape[axis] for x in pieces))
+
+
+def _with_rim(table: Table, axis: int, width: int) -> Table:
+    """Note that some entries at the ends of an axis are special, if they are few."""
+    if is_long(table.shape[axis : axis + 1]) and width <= _WIDEST_RIM:
+        table.rim = max(table.rim, width)
+    return table
 
 
 def _clamped(i: Position, length: int) -> Position:
@@ -182,7 +198,7 @@ def _clamped(i: Position, length: int) -> Position:
 @rule("stack")
 def _stack(site: Site, *arrays: Value, axis: int) -> Value:
     layer = *site.shape[:axis], 1, *site.shape[axis + 1 :]
-    return _concatenate(site, *(_reshaped(x, layer) for x in arrays), dimension=axis)
+    return _concatenate(site, *(reshaped(x, layer) for x in arrays), dimension=axis)
 
 
 @rule("tile")
@@ -196,6 +212,8 @@ def _pad(site: Site, array: Value, value: Value, *, padding_config: Sequence[Sha
     is_large = is_long if is_local(array) else is_bulky
     if is_lazy(array) and is_large(site.shape):
         return _padded(site, array, value, padding_config)
+    if array.size and prod(site.shape) > 4 * HUGE:
+        return _padded(site, whole(array), value, padding_config)
     padded = np.full(require_unrollable(site.shape), whole(value)[()], object)
     places = [
         low + (1 + interior) * np.arange(length)
@@ -226,7 +244,10 @@ def _padded(site: Site, array: Value, value: Value, padding: Sequence[Shape]) ->
             source.append(own)
         return numbers.select(inside, read(array, source), read(value, ()))
 
-    return Derived([array, value], site.shape, at)
+    table: Table = Derived([array, value], site.shape, at)
+    for axis, (before, after, _) in enumerate(padding):
+        table = _with_rim(table, axis, max(before, after))
+    return table
 
 
 @rule("iota", ignoring=["dtype"])

@@ -21,6 +21,7 @@ from clebschjax._unstable import (
     mlir,
     without_mesh,
 )
+from clebschjax.algebra.products import is_termwise
 from clebschjax.backends import lapack, xla
 from clebschjax.backends.blocks import count_members, in_blocks
 from clebschjax.backends.compiler.graph import MAX_NODES, Unsupported
@@ -35,8 +36,15 @@ BACKENDS = "auto", "kernel", "xla"
 # With more unknowns in a step, XLA's loops over arrays compile sooner and run about as fast.
 # A GPU's thread would keep nearly all of them in memory, and its driver compile for minutes.
 _MOST_UNKNOWNS: dict[str | None, int] = {"cpu": 2048, "cuda": 320}
+# A lattice is the exception, if it has no noise and takes at most so many operations an entry.
+_MOST_LOCAL_COST = 100
+# Fewer large states than this would leave most lanes of a vector idle, and run one by one.
+_FEW_MEMBERS = 8
+# A kernel gives each of its arrays a place of its own, where XLA uses the same memory again.
+_MOST_SCRATCH = 2**32
 # LLVM takes seconds over so many operations on scalars. Beyond that, XLA compiles sooner.
-_BUDGETS = {"auto": 60_000, "kernel": MAX_NODES}
+# The kernel of a large state is all loops, unless it has had to write out a long array.
+_BUDGET, _LARGE_BUDGET = 60_000, 15_000
 # What the members of a block may return, before it is added up.
 _SUMMED_BYTES, _GPU_SUMMED_BYTES = 2**26, 2**29
 
@@ -76,10 +84,10 @@ def lower(platform: str | None, context: Any, *arrays: Any, task: Task) -> Any:
     """The loops are traced on plain types. Where the arrays lie on a mesh is settled by now."""
     plain = [ShapedArray(x.shape, x.dtype) for x in context.avals_in]
     shapes, members = tuple(task.member_shapes(plain)), count_members(plain, task.shared)
-    exported = is_for_export(context)
+    exported, devices = is_for_export(context), count_partitions(context)
     with own_settings(), without_mesh():
         results = [*chain(*task.operation.shapes(list(shapes)))]
-        kernel = None if exported else _chosen_kernel(task, shapes, members, platform)
+        kernel = None if exported else _chosen_kernel(task, shapes, members, platform, devices)
         if kernel is None:
             engine = _by_xla(task, shapes, members, platform, exported)
         else:
@@ -87,7 +95,7 @@ def lower(platform: str | None, context: Any, *arrays: Any, task: Task) -> Any:
             engine = _by_kernel(kernel, task, results, members)
         if not exported:
             held = bytes_of([*plain, *context.avals_out])
-            require_room(held, engine.working_bytes, platform, count_partitions(context))
+            require_room(held, engine.working_bytes, platform, devices)
         lowering = mlir.lower_fun(
             lambda *x: in_blocks(
                 engine.function, results, engine.widest, x, task.shared, task.summed
@@ -119,21 +127,39 @@ def _by_kernel(kernel: Any, task: Task, results: list[ShapeDtypeStruct], members
     return _Engine(function, widest, widest * summed + scratch)
 
 
-def is_large(problem: Problem, platform: str | None) -> bool:
-    """Whether "auto" leaves a problem to XLA without trying a kernel."""
+def _is_large(problem: Problem, platform: str | None) -> bool:
+    """Whether a step has more unknowns than "auto" gives to a kernel, as a rule."""
     unknowns = prod(problem.schemes()[0].shape) + problem.dynamics.size
     return unknowns > _MOST_UNKNOWNS.get(platform, inf)
 
 
-def _chosen_kernel(task: Task, shapes: Shapes, members: int, platform: str | None) -> Any:
-    operation = task.operation
-    if task.backend == "xla" or (task.backend == "auto" and is_large(operation.problem, platform)):
+def is_left_to_xla(problem: Problem, platform: str | None, devices: int) -> bool:
+    """Whether "auto" does not try a kernel. It does for a lattice that lies on one CPU."""
+    dynamics = problem.dynamics
+    is_local = dynamics.cost <= _MOST_LOCAL_COST * dynamics.size and not problem.channels
+    power = dynamics.algebra.power_of
+    is_lattice = power is not None and is_termwise(*power) and is_local
+    return _is_large(problem, platform) and not (is_lattice and platform == "cpu" and devices == 1)
+
+
+def _chosen_kernel(
+    task: Task, shapes: Shapes, members: int, platform: str | None, devices: int
+) -> Any:
+    operation, is_free = task.operation, task.backend == "auto"
+    if task.backend == "xla" or (is_free and is_left_to_xla(operation.problem, platform, devices)):
         return None
-    budget = _BUDGETS[task.backend]
+    is_large = _is_large(operation.problem, platform)
+    budget = (_LARGE_BUDGET if is_large else _BUDGET) if is_free else MAX_NODES
     kernel: Any = "this platform, which is neither a CPU nor an NVIDIA GPU"
     if platform == "cpu":
-        options = task.shared, members == 1, budget
-        kernel = _kernel(compile_kernel, operation, shapes, _is_x64(), *options)
+        alone = members == 1 or (members < _FEW_MEMBERS and is_large)
+        kernel = _kernel(compile_kernel, operation, shapes, _is_x64(), task.shared, alone, budget)
+        if (
+            is_free
+            and not isinstance(kernel, str)
+            and kernel.scratch_bytes(members) > _MOST_SCRATCH
+        ):
+            return None
     elif platform == "cuda":
         if isinstance(operation, Simulation):
             # A launch cannot call the host.

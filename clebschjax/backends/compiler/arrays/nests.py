@@ -20,7 +20,7 @@ BULKY = 160
 """A long array of this size passes through loops and branches in memory."""
 HUGE = 1024
 """An array of more entries stays in memory wherever it can."""
-_WIDEST_TURN, _LONGEST_STEP = 48, 6
+_WIDEST_TURN, _NARROW_TURN, _LONGEST_STEP = 48, 16, 6
 
 Stores = Callable[[Sequence[Node]], list[Store]]
 Step = Callable[[Sequence[Node], list[Node]], Sequence[Node]]
@@ -47,7 +47,8 @@ class Division:
     def __init__(self, shape: Shape, widest: int = _WIDEST_TURN) -> None:
         rest, widest = sorted(range(len(shape)), key=shape.__getitem__), min(widest, HUGE)
         while rest and (shape[rest[-1]] >= LONG or prod(shape[k] for k in rest) > widest):
-            rest.pop()
+            # If even a short axis needs a loop, a wide turn would save little.
+            widest = widest if shape[rest.pop()] >= LONG else min(widest, _NARROW_TURN)
         self._shape, self._looped = shape, [k for k in range(len(shape)) if k not in rest]
         self.counts = tuple(shape[k] for k in self._looped)
         self.width = prod(shape[k] for k in rest)
@@ -62,7 +63,8 @@ class Division:
             return self
         for count, halves in product(sorted(graph.counts), (1, 2)):
             step, left = divmod(length, count * halves)
-            if not left and step <= _LONGEST_STEP and self.width * step * halves <= _WIDEST_TURN:
+            widest = _WIDEST_TURN if count <= HUGE else 2 * _WIDEST_TURN
+            if not left and step <= _LONGEST_STEP and self.width * step * halves <= widest:
                 self._offsets = [h * count * step + k for h in range(halves) for k in range(step)]
                 self._step, self.counts = step, (count,)
                 self.width *= len(self._offsets)
@@ -76,6 +78,17 @@ class Division:
         for axis, i in zip(self._looped, counters, strict=True):
             spans[axis] = [shifted(i, offset, self._step) for offset in self._offsets]
         return product(*spans)
+
+
+def core_and_rim(shape: Shape, width: int) -> Iterator[tuple[Shape, Shape]]:
+    """The corners and sizes of boxes that fill a shape: the ends of its long axes, and the rest."""
+    start, sizes = [0] * len(shape), list(shape)
+    for axis, length in enumerate(shape):
+        if length >= LONG:
+            for start[axis], sizes[axis] in (0, width), (length - width, width):
+                yield tuple(start), tuple(sizes)
+            start[axis], sizes[axis] = width, length - 2 * width
+    yield tuple(start), tuple(sizes)
 
 
 def counted(

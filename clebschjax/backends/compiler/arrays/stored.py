@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 
 from clebschjax.backends.compiler import numbers
-from clebschjax.backends.compiler.arrays.nests import Division, is_long, recalled, store_each
+from clebschjax.backends.compiler.arrays.nests import (
+    HUGE,
+    Division,
+    core_and_rim,
+    is_long,
+    recalled,
+    store_each,
+)
 from clebschjax.backends.compiler.arrays.positions import Index, Shape, separated, shifted
 from clebschjax.backends.compiler.arrays.tables import (
     FEW,
@@ -85,6 +92,10 @@ class Stored(Table):
         def entries(indices: Iterable[Index]) -> Entries:
             return [(list(map(shifted, corner, index)), read(array, index)) for index in indices]
 
+        if isinstance(array, Table) and array.rim and array.size > HUGE:
+            for start, sizes in core_and_rim(shape, array.rim):
+                self.fill(_part(array, start, sizes), mask, list(map(shifted, corner, start)))
+            return self.renewed()
         is_large = is_long(shape) or array.size > (FEW if self.buffer.kind == "output" else MANY)
         if is_large and (isinstance(array, Table) or 4 * distinct(array).size <= array.size):
             array = addressable(self.graph, array, self.dtype)
@@ -124,6 +135,12 @@ class Stored(Table):
     def _strides(self) -> list[int]:
         count = numbers.count_parts(self.dtype)
         return [count * prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+
+
+def _part(table: Table, start: Shape, sizes: Shape) -> Table:
+    part = Derived([table], sizes, lambda index: table.at(list(map(shifted, index, start))))
+    part.rim = 0
+    return part
 
 
 def copied(graph: Graph, array: Value, dtype: np.dtype) -> Stored:

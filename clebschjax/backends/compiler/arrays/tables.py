@@ -30,6 +30,7 @@ class Table:
         home: The outermost region in which it can be read, or None if that is anywhere.
         is_local: Whether it is read from a local buffer.
         work: How many operations in a row reading an entry takes.
+        rim: How many entries at the ends of its long axes are found in another way than the rest.
     """
 
     def __init__(
@@ -39,7 +40,7 @@ class Table:
         whole: Callable[[], np.ndarray] | None = None,
     ) -> None:
         self.shape, self.size, self.at, self._whole = shape, prod(shape), at, whole
-        self.depth, self.is_local, self.work = 0, False, 0
+        self.depth, self.is_local, self.work, self.rim = 0, False, 0, 0
         self.home: Region | None = None
 
     def whole(self) -> np.ndarray:
@@ -67,6 +68,7 @@ class Derived(Table):
         self.depth = 1 + max((x.depth for x in tables), default=0)
         self.home, self.is_local = home_of(sources), any(x.is_local for x in tables)
         self.work = max((x.work for x in tables), default=0)
+        self.rim = max((x.rim for x in tables), default=0)
         self._find = at
         self._entries: dict[tuple[int | Node, ...], Number] = {}
         self._all: np.ndarray | None = None
