@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from clebschjax._arrays import product
+from clebschjax._control import ALGEBRAIC
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.system import LiePoissonSystem, StateFunction
@@ -52,6 +53,7 @@ def with_attitude(system: System) -> CoupledSystem:
     return _Steered(system)
 
 
+@jax.named_scope(ALGEBRAIC)
 def attitude_rate(algebra: LieAlgebra, sign: int, xi: Array, g: Array) -> Array:
     """dg/dt for the velocity ξ."""
     matrix = _represented(algebra, xi)

@@ -147,9 +147,8 @@ class _Averaged(Scheme):
     def _averages(self, nodes: int, unknowns: Array, y: Array, step: Step) -> Array:
         """The G_j, by a quadrature of so many points."""
         rule = quadrature(self.tableau.stages, nodes, y.dtype)
-        mix = partial(contract, jnp.asarray(rule.integrals))
-        mus = y[None] + step.scale.mu * mix(unknowns)
-        gradients = step.sample(self.dynamics.gradient, rule.nodes, mix, mus)
+        mus = y[None] + step.scale.mu * rule.changes(unknowns)
+        gradients = step.sample(self.dynamics.gradient, rule.nodes, rule.mix, mus)
         # A row of the weights adds up to one only to rounding, which must not scale the gradient.
         return gradients[:1] + contract(
             jnp.asarray(rule.averages[:, 1:]), gradients[1:] - gradients[:1]

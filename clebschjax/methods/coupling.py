@@ -28,7 +28,7 @@ class Coupled(Scheme):
         assert self.dynamics.rates is not None and step.x is not None and step.scale.x is not None
         image, mus = self._inner.sweep(own, y, step)
         increments = self.at_stages(self.dynamics.rates, step, mus) * (1 / step.scale.x)[None]
-        xs = step.x[0][None] + self.tableau.mix(step.x[1])
+        xs = self.tableau.mix_by_parity(step.x[1], step.x[0])
         return _joined(image, increments), _joined(mus, xs)
 
     def increment(self, unknowns: Array, y: Array, step: Step) -> Array:

@@ -54,8 +54,8 @@ class Step(NamedTuple):
         return times + lax.stop_gradient(jnp.clip(times, *self.window) - times)
 
     def sample(self, function: Function, nodes: np.ndarray, mix: Any, mus: Array) -> Array:
-        """A function at some nodes. `mix` takes the increments of the stages to those nodes."""
-        xs = None if self.x is None else self.x[0][None] + mix(self.x[1])
+        """A function at some nodes. `mix` takes increments and a start to the values there."""
+        xs = None if self.x is None else mix(self.x[1], self.x[0])
         return at_points(
             partial(function, inputs=self.args), function.cost, self.times(nodes), mus, xs
         )
@@ -134,7 +134,7 @@ class Scheme(ABC):
 
     def at_stages(self, function: Function, step: Step, mus: Array, factor: Any = 1) -> Array:
         """factor·dt·b_i·function(t_i, μ_i, x_i) for each stage i."""
-        values = step.sample(function, self.tableau.nodes, self.tableau.mix, mus)
+        values = step.sample(function, self.tableau.nodes, self.tableau.mix_by_parity, mus)
         return (factor * step.length * self.tableau.weights)[:, None] * values
 
 

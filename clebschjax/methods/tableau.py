@@ -87,6 +87,13 @@ class Quadrature:
     integrals: np.ndarray
     averages: np.ndarray
 
+    def changes(self, increments: Array) -> Array:
+        return contract(jnp.asarray(self.integrals), increments)
+
+    def mix(self, increments: Array, start: Array) -> Array:
+        """The values at the points."""
+        return start[None] + self.changes(increments)
+
 
 @cache
 def gauss_legendre(stages: int, dtype: np.dtype) -> Tableau:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
+from clebschjax._control import ALGEBRAIC
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.tracing.degree import degree_in_mu
@@ -59,9 +60,13 @@ def _dynamics(
             "Write it with jax.numpy, or give it a rule with jax.custom_jvp or jax.custom_vjp."
         ) from error
     if (own := rates) is not None and carried is not None:
-        rates = trace(
-            lambda t, *y: own(t, *y) + carried(t, gradient(t, *y), *y[1:]), signature, None
-        )
+
+        def all_rates(t: Array, *y: Any) -> Array:
+            terms = own(t, *y), carried(t, gradient(t, *y), *y[1:])
+            with jax.named_scope(ALGEBRAIC):
+                return jnp.add(*terms)
+
+        rates = trace(all_rates, signature, None)
 
     given = {"gradient": gradient, "force": force, "rates": rates}
     usable = {name: with_tangent(x, signature) for name, x in given.items() if x is not None}
