@@ -14,7 +14,6 @@ from clebschjax.methods.dynamics import Dynamics, largest_in_group
 from clebschjax.methods.error import linear_error, local_error
 from clebschjax.methods.scheme import Step
 from clebschjax.methods.stages.solver import Stages
-from clebschjax.methods.stages.sweeps import MAX_SWEEPS
 
 # Errors add up, and most orbits shear, so a step gets only this share of the tolerance.
 _SHARE = 0.25
@@ -25,6 +24,8 @@ _SMALLEST_MOVE = 1e-4
 _ROUNDINGS = 4
 _CAUTION, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 4.0
 _FIRST_MOVE = 0.1
+# Sweeps contract in proportion to the step. One that takes more of them saves no time.
+_MOST_SWEEPS = 26
 
 
 class Tolerance(NamedTuple):
@@ -88,8 +89,7 @@ def next_pace(pace: Pace, length: Array, ratio: Array, stages: Stages) -> Pace:
     """The pace after a step of some length. Its error ratio is NaN if it could not be solved."""
     order = 2 * len(stages.unknowns)
     factor = _CAUTION * jnp.exp(-jnp.log(jnp.maximum(ratio, 1e-30)) / order)
-    # Sweeps contract in proportion to the step, and must stay well short of their limit.
-    most = (0.8 * MAX_SWEEPS) / jnp.maximum(stages.sweeps, 1).astype(ratio.dtype)
+    most = _MOST_SWEEPS / jnp.maximum(stages.sweeps, 1).astype(ratio.dtype)
     factor = jnp.where(jnp.isnan(ratio), 0.3, jnp.minimum(factor, most)).astype(length.dtype)
     allowed, accepted = length * factor, ratio <= 1
     # Where the allowed step has been shrinking, it is likely to go on doing so.

@@ -74,7 +74,8 @@ class Stepper:
 
         ratio = self._error_ratio(lax.stop_gradient(course.tolerance), *point)
         if defect is not None:
-            ratio = jnp.maximum(ratio, defect)
+            # Steps that are all as long as the defect allows would add it up.
+            ratio = jnp.maximum(ratio, 3 * defect)
         return Attempt(after, stages, status, jnp.where(status == 0, ratio, jnp.nan))
 
     def _error_ratio(self, tolerance: Any, unknowns: Array, y: Array, step: Step) -> Array:

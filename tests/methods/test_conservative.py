@@ -64,9 +64,10 @@ def test_a_million_steps_keep_the_energy_and_the_casimir(system):
 @pytest.mark.parametrize("rtol", [1e-4, 1e-8])
 @pytest.mark.parametrize("system", [KIDA, BODY], ids=["kida", "body"])
 def test_so_do_a_million_steps_with_error_control(system, rtol):
-    ts = np.linspace(0, 2.5e6, 1001)
-    sol = cj.solve(system, system.example_state, t1=ts[-1], rtol=rtol, ts=ts, max_steps=10**7)
-    assert sol.stats["steps"] > 10**6
+    ts, limits = np.linspace(0, 4e6, 1001), {"rtol": rtol, "max_steps": 10**6, "throw": False}
+    sol = cj.solve(system, system.example_state, t1=ts[-1], ts=ts, **limits)
+    assert sol.stats["steps"] + sol.stats["rejected"] == 10**6
+    assert sol.stats["rejected"] < 10**5
     assert max(cj.drift(system, sol).largest.values()) < 1e-11
 
 

@@ -21,6 +21,8 @@ from clebschjax.methods.stages.solver import Guess, Stages
 
 # The polynomial amplifies rounding errors by 2^depth, so fewer steps serve float32.
 _DEPTH, _DEPTH_FLOAT32 = 14, 4
+# Beyond so many unknowns the last steps leave the cache, and fewer of them pay.
+_MANY_UNKNOWNS, _DEPTH_OF_MANY = 10_000, 8
 # A polynomial that moves the unknowns by more than this fraction is not to be trusted.
 _PLAUSIBLE = 0.4
 # How far a collocation polynomial is continued, in units of its own step.
@@ -60,7 +62,8 @@ class Predictor:
 
     def start(self, dtype: np.dtype) -> History:
         zeros, zero = jnp.zeros(self.scheme.shape, dtype), jnp.zeros((), dtype)
-        depth = _DEPTH if dtype.itemsize > 4 else _DEPTH_FLOAT32
+        depth = _DEPTH if zeros.size <= _MANY_UNKNOWNS else _DEPTH_OF_MANY
+        depth = depth if dtype.itemsize > 4 else _DEPTH_FLOAT32
         remembers = self.equal and self.smooth and zeros.size and not takes_long_steps(self.scheme)
         ring = jnp.zeros((depth, *zeros.shape), dtype) if remembers else None
         return History(zeros, jnp.int32(1), ring, None if self.equal else (zero, zero))
@@ -71,7 +74,7 @@ class Predictor:
         if not self.smooth:
             return Guess(jnp.zeros_like(last), ahead)
         if stride is not None:
-            return Guess(self._stretched(last, length, *stride), ahead)
+            return Guess(self._stretched(last, length, *stride, turn), ahead)
         if ring is None:
             return Guess(self._continued(last), ahead)
         row = jnp.minimum(turn, len(ring) + turn % len(ring))
@@ -100,7 +103,9 @@ class Predictor:
         matrix = tableau.backward_extrapolation if self.backward else tableau.extrapolation
         return contract(jnp.asarray(matrix), last) if self.scheme.continues else last
 
-    def _stretched(self, last: Array, length: Array, previous: Array, start: Array) -> Array:
+    def _stretched(
+        self, last: Array, length: Array, previous: Array, start: Array, turn: Array
+    ) -> Array:
         length, previous = lax.stop_gradient((length, previous))
         near = jnp.abs(length) < _FARTHEST * jnp.abs(previous)
         ratio, tableau = (
@@ -111,6 +116,9 @@ class Predictor:
             return ratio * last
         points = (start - 0.5 + ratio * tableau.nodes)[:, None]
         *rows, matrix = tableau.monomials[:, None]
+        if rows:
+            # As in `_weights`, the highest term is left out and doubled in turn.
+            matrix = matrix * (2 * (turn % 2)).astype(last.dtype)
         for row in rows[::-1]:
             matrix = matrix * points + row
         return contract((ratio * tableau.weights)[:, None] * matrix, last)

@@ -12,6 +12,8 @@ from clebschjax.methods.stages.equations import Equations, norm
 MAX_SWEEPS = 48
 # From a poor guess the first few changes may grow, though the sweeps then contract.
 _GRACE = 4
+# Sweeps that take longer than this contract slowly and unevenly, and are judged two at a time.
+_SLOW = 20
 # A change of fewer roundings than this is round-off.
 _CONVERGED = 2
 
@@ -20,6 +22,7 @@ class _Sweeping(NamedTuple):
     unknowns: Array
     sweeps: Array
     change: Array
+    before: Array
     going: Array
     converged: Array
 
@@ -51,14 +54,17 @@ def sweep(
         # shrunk at all if it is under 8192.
         settled = change * jnp.where(last < jnp.inf, change / last, 0.25) <= negligible
         noise = jnp.where(change < last, eps**-0.125, eps**-0.25) if equations.noisy else _CONVERGED
-        converged = jnp.where(
-            2 * change < last, settled & (change < _CONVERGED * rounding), change < noise * rounding
-        )
-        hopeful = change < jnp.where(old.sweeps < ahead + _GRACE, jnp.inf, last)
+        slow = (old.sweeps >= _SLOW) & (old.sweeps < MAX_SWEEPS - _GRACE) & (old.before < jnp.inf)
+        earlier = jnp.where(slow, jnp.maximum(last, old.before), last)
+        shrinking, small = 2 * change < earlier, change < _CONVERGED * rounding
+        converged = jnp.where(shrinking, settled & small, change < noise * rounding)
+        hopeful = change < jnp.where(old.sweeps < ahead + _GRACE, jnp.inf, earlier)
         going = ~converged & hopeful & (old.sweeps < MAX_SWEEPS)
-        return choose(old.going, _Sweeping(unknowns, old.sweeps + 1, change, going, converged), old)
+        new = _Sweeping(unknowns, old.sweeps + 1, change, last, going, converged)
+        return choose(old.going, new, old)
 
-    start = _Sweeping(unknowns, ahead, jnp.full_like(size, jnp.inf), active, jnp.zeros_like(active))
+    unknown = jnp.full_like(size, jnp.inf)
+    start = _Sweeping(unknowns, ahead, unknown, unknown, active, jnp.zeros_like(active))
     end = repeat(lambda state: state.going, tested, start)
     # After a wild guess the tolerance may have been taken from a K of quite another size.
     credible = rounding < 8 * equations.rounding(norm(end.unknowns), operands)
