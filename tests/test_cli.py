@@ -150,6 +150,7 @@ def test_unusable_files(capsys, saved):
     assert_refused(capsys, line, "cj.resume")
 
 
+@pytest.mark.slow
 def test_a_run_killed_and_then_interrupted_ends_where_an_unbroken_one_does(
     capsys, monkeypatch, tmp_path
 ):
@@ -184,6 +185,7 @@ def test_reproduce_names_the_extra_that_it_needs(capsys, monkeypatch):
     assert_refused(capsys, "reproduce", "pip install matplotlib")
 
 
+@pytest.mark.slow
 def test_reproduce_matches_independent_errors_and_draws_the_figures(capsys, monkeypatch, tmp_path):
     pytest.importorskip("matplotlib")
     # The top goes through the same code, and would take a minute more to compile.

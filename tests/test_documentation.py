@@ -40,6 +40,7 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
 def test_the_examples_of_a_page_run(page):
     exec(compile("\n".join(python_blocks(page)), page.name, "exec"), {})
@@ -51,6 +52,7 @@ def test_the_links_of_a_page_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", DOCTESTS, ids=lambda example: example.name)
 def test_a_docstring_prints_what_it_says(example):
     example.globs = {"cj": cj, "jax": jax, "jnp": jnp, "np": np}

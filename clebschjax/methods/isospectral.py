@@ -30,7 +30,7 @@ class Isospectral(GaussMethod):
     Example:
         >>> body = cj.systems.RigidBodyN(n=5)
         >>> sol = cj.solve(body, body.example_state, dt=0.1, steps=50, method=cj.Isospectral())
-        >>> first, last = np.linalg.eigvalsh(1j * body.algebra.to_matrix(sol.mu[::50]))
+        >>> first, last = np.linalg.eigvalsh(1j * np.array(body.algebra.to_matrix(sol.mu[::50])))
         >>> bool(np.abs(last - first).max() < 1e-14)
         True
     """

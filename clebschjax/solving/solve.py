@@ -187,7 +187,7 @@ def solve_canonical(
         >>> q, p = canonical.lift(vortex.example_state)
         >>> sol = cj.solve_canonical(vortex, q, p, dt=0.1, steps=50)
         >>> invariants = canonical.invariants(sol.q, sol.p)
-        >>> bool(jnp.abs(invariants - invariants[0]).max() < 1e-13)
+        >>> bool(jnp.abs(invariants - invariants[:1]).max() < 1e-13)
         True
     """
     inputs.require_system(system)

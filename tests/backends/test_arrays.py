@@ -36,6 +36,7 @@ def test_a_few_entries_of_a_large_array_make_a_small_graph(name, dtype):
     assert_as_jax(both, TIMES, given, shared=[False, True], tolerance=8 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_a_long_chain_of_tables_is_read_once():
     def chain(i, x):
         for _ in range(300):

@@ -115,11 +115,13 @@ def test_a_random_program_agrees_with_jax(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_random_loops_and_branches_agree_with_jax(seed):
     assert list(faults(*random_program(seed, loops_and_branches), [WAYS[seed % 3]])) == []
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_random_operations_on_long_arrays_agree_with_jax(seed):
     assert list(faults(*random_program(seed, long_arrays), [WAYS[seed % 3]])) == []
 

@@ -70,6 +70,7 @@ def awkward_states(n):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_awkward_states_at_any_scale(g, dtype):
     mus = awkward_states(g.dim)
     reach = 250 if dtype == np.float64 else 15

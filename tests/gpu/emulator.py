@@ -90,8 +90,8 @@ def emulated(launch=launch):
     """Let the CPU choose and launch kernels as a GPU does."""
     choose = lowering._chosen_kernel
 
-    def as_for_a_gpu(task, shapes, members, platform):
-        return choose(task, shapes, members, "cuda")
+    def as_for_a_gpu(task, shapes, members, platform, devices):
+        return choose(task, shapes, members, "cuda", devices)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(lowering, "_chosen_kernel", as_for_a_gpu)

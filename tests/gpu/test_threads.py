@@ -127,12 +127,8 @@ def test_kida_agrees_with_the_paper_and_shows_no_progress(launches, capsys):
     mus = np.tile(KIDA.example_state, (BLOCK + 1, 1))
     ends = cj.solve_ensemble(KIDA, mus, 0.1, 1000, save_every=None, progress=True).mu[:, -1]
     assert launches == [2, 2]
-    assert (
-        np.abs(
-            ends - np.array([-1.0705326587161579, -2.273611384350403, -2.5622936795819564])
-        ).max()
-        < 1e-10
-    )
+    papers = [-1.0705326587161579, -2.273611384350403, -2.5622936795819564]
+    assert np.abs(np.asarray(ends) - papers).max() < 1e-10
     assert capsys.readouterr().err == ""
 
 
@@ -196,7 +192,7 @@ def untried(launches, monkeypatch):
 
 def test_a_sound_gpu_passes_its_trial_from_within_a_trace(untried, launches):
     launches.clear()
-    assert jax.jit(lambda x: x + trial.is_trusted())(1) == 2
+    assert jax.jit(lambda x: x + int(trial.is_trusted()))(1) == 2
     assert launches == [3, 3]
 
 

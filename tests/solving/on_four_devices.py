@@ -12,7 +12,6 @@ from jax.sharding import AxisType, Mesh
 import clebschjax as cj
 from tests.support import BODY, assert_close
 
-slow = pytest.mark.slow
 ALONE = Mesh(np.array(jax.devices()[:1]), ("x",))
 MUS, RK4 = BODY.sample(8), cj.RK4()
 
@@ -43,7 +42,6 @@ def test_results_of_uneven_members_are_split_along_the_axes_that_allow_it():
     assert share(ensemble(jax.device_put(mus, jax.devices()[1]), steps=6)) == 1 / 2
 
 
-@slow
 def test_uneven_members_take_no_more_memory_than_even_ones():
     def loss(scale, members):
         return (ensemble(scale * BODY.sample(members), steps=1000) ** 3).sum()
@@ -69,7 +67,6 @@ def test_a_mesh_that_is_not_the_active_one_is_refused():
         jax.jit(inside)(MUS)
 
 
-@slow
 @pytest.mark.parametrize("devices", [2, 4])
 def test_a_hamiltonian_that_calls_lapack_does_not_hang(devices):
     def energy(t, mu, args):
@@ -121,12 +118,8 @@ def on_one_device(name):
     return np.stack([CALLS[name](mu) for mu in MUS])
 
 
-@pytest.mark.parametrize(
-    "way", ["shard_map", *(pytest.param(x, marks=slow) for x in ("set_mesh", "typed"))]
-)
-@pytest.mark.parametrize(
-    "name", ["spectrum", *(pytest.param(x, marks=slow) for x in CALLS if x != "spectrum")]
-)
+@pytest.mark.parametrize("way", ["shard_map", "set_mesh", "typed"])
+@pytest.mark.parametrize("name", CALLS)
 def test_a_call_fits_into_a_users_own_sharding(name, way):
     mesh, function = mesh_of("Explicit"), jax.vmap(CALLS[name])
     if way == "shard_map":
@@ -163,7 +156,6 @@ def whole_lattice(method, gradient):
     return lattice_program(method, gradient, SPINS)
 
 
-@slow
 @pytest.mark.parametrize(
     ("method", "gradient", "kind", "active"),
     [

@@ -10,6 +10,8 @@ from jax import export
 import clebschjax as cj
 from tests.support import BODY, assert_close, assert_succeeds, start_python
 
+pytestmark = pytest.mark.slow
+
 # Each script compares an ensemble on a mesh, whose size does not divide it, with one device's.
 COMPARISON = """
 import numpy as np, jax.numpy as jnp, clebschjax as cj

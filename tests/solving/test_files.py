@@ -56,6 +56,7 @@ def test_format_version_2_opens_whole_and_resumes():
     assert_close(whole.x.phase[1], np.exp(1j * ts), 1e-9)
 
 
+@pytest.mark.slow
 def test_extra_states_and_events_resume_bit_for_bit(tmp_path):
     def run(steps):
         options = LEVELS | {"args": np.array([0.5, 12.0]), "x0": X0}

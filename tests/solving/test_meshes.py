@@ -13,7 +13,7 @@ sys.exit(pytest.main(sys.argv[1:]))
 """
 
 
-@pytest.mark.parametrize("marks", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
-def test_on_four_devices(marks):
+@pytest.mark.slow
+def test_on_four_devices():
     cases = Path(__file__).with_name("on_four_devices.py")
-    assert_succeeds(start_python(PYTEST, cases, "-q", "-m", marks, "-p", "no:cacheprovider"))
+    assert_succeeds(start_python(PYTEST, cases, "-q", "-p", "no:cacheprovider"))

@@ -126,7 +126,8 @@ def _loss(x, backend="auto"):
     return jnp.sum(jnp.sin(sol.mu + jnp.arange(3.0)))
 
 
-@pytest.mark.parametrize("backend", ["kernel", pytest.param("xla", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["kernel", "xla"])
+@pytest.mark.slow
 def test_derivatives_by_the_state_args_and_times(backend):
     x = np.array([*KIDA.example_state, 0.4, 0.3, 40.0, 7.7])
     expected = central_differences(_loss, x, 1e-4)

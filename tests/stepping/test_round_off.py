@@ -9,6 +9,7 @@ from tests.support import BODY
 CLOCK = cj.LiePoissonSystem(BODY.algebra, lambda t, mu, t0: jnp.cos(t - t0) * mu[2], -1)
 
 
+@pytest.mark.slow
 def test_the_error_of_the_casimir_is_a_random_walk():
     sols = cj.solve_ensemble(BODY, BODY.sample(16), 0.1, 10**7, save_every=10**5)
     squares = np.sum(np.asarray(sols.mu) ** 2, axis=-1)
@@ -18,7 +19,9 @@ def test_the_error_of_the_casimir_is_a_random_walk():
 
 def test_time_is_wider_than_a_float32_state():
     t0 = 1.7e9 + 0.3
-    sol = cj.solve(CLOCK, np.float32([1, 0, 0]), 0.01, 200, t0=t0, args=t0)
+    # The Hamiltonian itself multiplies float64 by float32.
+    with jax.numpy_dtype_promotion("standard"):
+        sol = cj.solve(CLOCK, np.float32([1, 0, 0]), 0.01, 200, t0=t0, args=t0)
     assert sol.mu.dtype == np.float32
     assert sol.mu[-1, 0] == pytest.approx(np.cos(np.sin(2)), abs=1e-5)
     assert np.allclose(sol.ts - t0, 0.01 * np.arange(201), atol=1e-6)

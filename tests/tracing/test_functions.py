@@ -39,6 +39,7 @@ def test_a_custom_vjp_that_calls_itself_runs_and_has_a_gradient():
     assert_close(jax.grad(end)(MU), central_differences(end, MU), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_callback_in_the_forcing_runs_even_by_newton_and_has_no_derivative():
     def damping(t, mu, args):
         return jax.pure_callback(lambda x: -50 * np.asarray(x), mu, mu, vmap_method="expand_dims")

@@ -93,6 +93,7 @@ assert len(cpu._in_use) <= 128, len(cpu._in_use)
     assert_succeeds(start_python(code))
 
 
+@pytest.mark.slow
 def test_a_second_process_takes_its_kernel_from_the_persistent_cache(tmp_path):
     code = """
 import sys, jax, numpy as np, clebschjax as cj

@@ -4,6 +4,7 @@ from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -50,7 +51,9 @@ class _Factor(NamedTuple):
 def _dot(site: Site, *arrays: Value, dimension_numbers: Any, precision: Any) -> Value:
     if not isinstance(precision, tuple | None):
         raise site.refuse(f"with precision={precision}")
-    if any(jnp.promote_types(site.type_of(k), site.dtype) != site.dtype for k in (0, 1)):
+    with jax.numpy_dtype_promotion("standard"):
+        common = {jnp.promote_types(site.type_of(k), site.dtype) for k in (0, 1)}
+    if common != {site.dtype}:
         raise site.refuse(f"from {site.type_of(0)} and {site.type_of(1)} to {site.dtype}")
 
     def factor(side: int, array: Value) -> _Factor:
