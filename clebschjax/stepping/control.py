@@ -24,8 +24,9 @@ _SMALLEST_MOVE = 1e-4
 _ROUNDINGS = 4
 _CAUTION, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 4.0
 _FIRST_MOVE = 0.1
-# Sweeps contract in proportion to the step. One that takes more of them saves no time.
-_MOST_SWEEPS = 26
+# Sweeps contract in proportion to the step, and must stay well short of their limit. After a close
+# guess so many would be too slow to end at round-off, and fewer are allowed.
+_MOST_SWEEPS, _MOST_AFTER_A_CLOSE_GUESS = 38, 26
 
 
 class Tolerance(NamedTuple):
@@ -85,11 +86,15 @@ def error_ratio(
     return when(move < _SMALLEST_MOVE, of_tangents, ratio)
 
 
-def next_pace(pace: Pace, length: Array, ratio: Array, stages: Stages) -> Pace:
-    """The pace after a step of some length. Its error ratio is NaN if it could not be solved."""
+def next_pace(pace: Pace, length: Array, ratio: Array, stages: Stages, continues: bool) -> Pace:
+    """The pace after a step of some length, by a scheme that `continues` its polynomial or not.
+
+    The error ratio is NaN if the step could not be solved.
+    """
     order = 2 * len(stages.unknowns)
     factor = _CAUTION * jnp.exp(-jnp.log(jnp.maximum(ratio, 1e-30)) / order)
-    most = _MOST_SWEEPS / jnp.maximum(stages.sweeps, 1).astype(ratio.dtype)
+    limit = _MOST_AFTER_A_CLOSE_GUESS if continues else _MOST_SWEEPS
+    most = limit / jnp.maximum(stages.sweeps, 1).astype(ratio.dtype)
     factor = jnp.where(jnp.isnan(ratio), 0.3, jnp.minimum(factor, most)).astype(length.dtype)
     allowed, accepted = length * factor, ratio <= 1
     # Where the allowed step has been shrinking, it is likely to go on doing so.

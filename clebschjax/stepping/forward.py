@@ -240,7 +240,8 @@ class Run:
         """The pace and the tally of error control after a try, which would end at a clock."""
         times, tolerance, ratio = self._fixed.times, self._fixed.tolerance, attempt.ratio
         assert mark.pace and tolerance and ratio is not None and tally.shortest is not None
-        pace, taken = next_pace(mark.pace, jnp.abs(dt), ratio, attempt.stages), ratio <= 1
+        taken, continues = ratio <= 1, self.steppers[-1].scheme.continues
+        pace = next_pace(mark.pace, jnp.abs(dt), ratio, attempt.stages, continues)
         steps = tally.steps + (taken & (dt != 0)).astype(jnp.int32)
         rejected = tally.rejected + (~taken).astype(jnp.int32)
         eps = jnp.finfo(dt.dtype).eps

@@ -176,4 +176,6 @@ def test_the_back_end_is_named_with_its_reason(simulate):
     assert re.search("backend   xla, because of .*fft", simulate(f"model.py:awkward {OWN}"))
     assert "fft" in simulate(f"model.py:awkward {OWN} --backend kernel", 2)
     large = "spin-lattice --param shape=24,24 --steps 2 --order 2 --method conservative"
-    assert "backend   xla, because of the size" in simulate(large)
+    assert "backend   kernel" in simulate(large)
+    noisy = f"{large} --param damping=0.1 --param temperature=0.1"
+    assert "backend   xla, because of the size" in simulate(noisy)

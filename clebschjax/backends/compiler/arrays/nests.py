@@ -84,7 +84,7 @@ def core_and_rim(shape: Shape, width: int) -> Iterator[tuple[Shape, Shape]]:
     """The corners and sizes of boxes that fill a shape: the ends of its long axes, and the rest."""
     start, sizes = [0] * len(shape), list(shape)
     for axis, length in enumerate(shape):
-        if length >= LONG:
+        if length >= LONG and length > 2 * width:
             for start[axis], sizes[axis] in (0, width), (length - width, width):
                 yield tuple(start), tuple(sizes)
             start[axis], sizes[axis] = width, length - 2 * width
