@@ -7,6 +7,7 @@ import clebschjax as cj
 from tests.support import BODY
 
 
+@pytest.mark.slow
 def test_a_linear_flow_from_zero_has_its_eigenvalues_as_exponents():
     system = cj.LiePoissonSystem(cj.algebras.so21(), lambda t, mu, args: mu[0] / 2, +1)
     exponents = cj.lyapunov_spectrum(system, [0, 0, 0], dt=0.1, steps=2000)

@@ -22,6 +22,7 @@ def watched(loss):
     return wrapper, traces, points
 
 
+@pytest.mark.slow
 def test_lbfgs_solves_rosenbrock_from_one_trace():
     loss, traces, points = watched(lambda x: (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2)
     result = tune(loss, np.array([-1.2, 1.0]), optax.lbfgs(), steps=200)
@@ -41,6 +42,7 @@ def test_the_best_point_is_returned_rather_than_the_last():
 @pytest.mark.parametrize(
     ("optimizer", "steps"), [(optax.lbfgs(), 60), (BACKTRACKING, 60), (optax.adam(0.05), 500)]
 )
+@pytest.mark.slow
 def test_bounded_least_squares_matches_scipy_and_stays_inside(optimizer, steps):
     rng = np.random.default_rng(1)
     matrix, target = rng.normal(size=(12, 8)), 3 * rng.normal(size=12)
@@ -195,6 +197,7 @@ UNJITTABLE = optax.stateless(lambda grad, _: -0.1 * grad if grad[0] < 0 else gra
     ],
     ids=["MultiSteps", "sam", "opaque sam", "sophia", "lookahead", "unjittable"],
 )
+@pytest.mark.slow
 def test_the_losses_are_those_of_a_plain_optax_loop(optimizer, extras):
     x = start = jnp.array([0.0, 1.0])
     params = optax.LookaheadParams.init_synced(x) if optimizer is LOOKAHEAD else x

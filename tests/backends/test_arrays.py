@@ -26,6 +26,7 @@ READS = {
 
 @pytest.mark.parametrize("name", READS)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_a_few_entries_of_a_large_array_make_a_small_graph(name, dtype):
     constant, given = (np.linspace(0, 1, size, dtype=dtype) for size in (8000, 10**6))
 

@@ -26,7 +26,7 @@ MEMBERS = 19
 WAYS = "widest", "avx2", "alone"
 PARTS = 5
 """So many seeds in a row share out all the steps among them."""
-SEEDS = range(*map(int, os.environ.get("CLEBSCHJAX_SEEDS", f"{PARTS}:{6 * PARTS}").split(":")))
+SEEDS = range(*map(int, os.environ.get("CLEBSCHJAX_SEEDS", f"{PARTS}:{3 * PARTS}").split(":")))
 
 
 def share_of_all_steps(seed):

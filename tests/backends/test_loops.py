@@ -51,6 +51,7 @@ def training(x, *layers):
 
 
 @pytest.mark.parametrize("width", [37, 64, 200])
+@pytest.mark.slow
 def test_a_wider_network_makes_no_larger_graph(width):
     narrow, wide = (
         len(analysis_of(training, POINTS, *weights(n), shared=SHARED).users) for n in (32, width)

@@ -90,6 +90,7 @@ def test_rescaling_by_a_power_of_two_changes_only_exponents():
     assert np.array_equal(p, np.ldexp(p[0], np.array([[0], [60], [-60]])))
 
 
+@pytest.mark.slow
 def test_awkward_states_in_a_skewed_basis():
     change = 1e10 * random_change(9, 10)
     mus = awkward_states(9) @ change.T
@@ -99,6 +100,7 @@ def test_awkward_states_in_a_skewed_basis():
     assert growth.max() < 10**4
 
 
+@pytest.mark.slow
 def test_sums_and_powers_are_lifted_factor_by_factor():
     g = algebras.direct_sum(algebras.power(algebras.so3(), 20), algebras.se2())
     mus = np.random.default_rng(0).normal(size=(5, 21, 3)) * np.geomspace(1e-30, 1e30, 21)[:, None]
@@ -107,6 +109,7 @@ def test_sums_and_powers_are_lifted_factor_by_factor():
 
 
 @pytest.mark.parametrize("g", [algebras.heisenberg(), algebras.gl(2), so3_r9()], ids=str)
+@pytest.mark.slow
 def test_only_states_in_the_image_are_reached(g):
     q, p, generic = np.random.default_rng(0).normal(size=(3, 10, g.dim))
     image = np.einsum("ijk,bj,bk->bi", g.structure_constants, q, p)
@@ -122,6 +125,7 @@ def test_limit():
         lift(algebras.su(7), 1, np.ones(48))
 
 
+@pytest.mark.slow
 def test_the_error_in_a_skewed_basis_grows_only_as_its_condition_number():
     change, mus = random_change(3, 1000), np.random.default_rng(0).normal(size=(COUNT, 3))
     mus = np.concatenate([mus, mus @ change.T, np.eye(3), np.zeros((1, 3))])

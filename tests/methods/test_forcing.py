@@ -32,6 +32,7 @@ def forced(mu, dt, steps, gains, method):
     ids=repr,
 )
 @pytest.mark.parametrize("mu", [BODY.example_state, np.zeros(3)], ids=["ordinary", "zero"])
+@pytest.mark.slow
 def test_a_forced_run_keeps_the_order_even_across_jumps(mu, method):
     gains, exact = np.array([0.5, 0.2, 0.3, 0.4]), mu
     for k in range(4):

@@ -43,6 +43,7 @@ def test_forward_and_reverse_mode_agree_with_each_other_and_with_differences(x):
 
 
 @at_every_point
+@pytest.mark.slow
 def test_the_hessian(x):
     hessian = jax.hessian(loss)(x)
     assert_close(hessian, central_differences(jax.grad(loss), x), 1e-7)
@@ -59,6 +60,7 @@ def test_reverse_mode_over_another_derivative(inner):
     assert_close(jax.jacrev(inner(short))(x), central_differences(jax.grad(short), x), 1e-7)
 
 
+@pytest.mark.slow
 def test_where_newton_was_needed():
     x = POINTS["ordinary"] * [1, 1, 1, 180, 1, 1, 1, 1, 0.1]
     args = {"weights": x[5:8], "field": x[8]}
@@ -133,6 +135,7 @@ def test_times_off_the_grid():
 
 
 @pytest.mark.parametrize("saving", [{"save_every": 10}, {"ts": [0.52, 6.98, 7.04, 7.3]}])
+@pytest.mark.slow
 def test_masked_failures_leave_the_gradient_of_the_others(saving):
     def energy(t, mu, args):
         return mu**2 @ args[0] * jnp.sqrt(args[1] - t)

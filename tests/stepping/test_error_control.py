@@ -135,6 +135,7 @@ def test_derivatives_by_the_state_args_and_times(backend):
     assert_close(jax.jacfwd(_loss)(x, backend), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_at_an_equilibrium_is_as_accurate_as_elsewhere():
     # The state gives error control nothing to go by, but its tangents turn.
     system = cj.LiePoissonSystem(BODY.algebra, lambda t, mu, _: mu[2], -1)

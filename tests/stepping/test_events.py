@@ -29,6 +29,7 @@ def test_an_event_lies_on_the_orbit_and_has_the_order_of_the_method():
 
 
 @on_any_steps
+@pytest.mark.slow
 def test_members_stop_apart_and_later_rows_are_nan(times):
     omegas, ts = np.array([1.0, -2.0, 0.1]), np.array([0.5, 1.565, 1.575, 9.0])
     options = {"args": omegas, "args_axis": 0, "ts": ts, "stop": lambda t, mu, args: mu[0]}

@@ -56,6 +56,7 @@ def test_a_short_pulse_is_not_missed(times):
     assert sol.mu[-1, 0] == pytest.approx(np.cos(0.1), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_signal_of_a_shifted_time_inside_jit_declares_its_jumps():
     rate = jax.jit(lambda t, delay: cj.piecewise_constant([1, 0], 0, 4)(2 * (t - delay)))
 

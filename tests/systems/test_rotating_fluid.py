@@ -40,6 +40,7 @@ def test_the_field_moves_and_damps_a_wave_exactly():
     assert_close(jax.jit(FLUID.vector_field)(0.0, wave(0, 0.02)), rate, 1e-10)
 
 
+@pytest.mark.slow
 def test_the_force_and_the_resolvent_scale_each_degree():
     z, (real, imaginary) = 30 + 20j, np.random.default_rng(0).normal(size=(2, SIZE**2 - 1))
     force = FLUID.to_coefficients(jax.jit(FLUID.force)(0.0, real))

@@ -13,6 +13,7 @@ def random_coefficients(size, degrees=None):
 
 
 @pytest.mark.parametrize("size", [2, 5, 16, 256])
+@pytest.mark.slow
 def test_the_stream_function_divides_each_degree_by_its_eigenvalue(size):
     fluid, coefficients = Zeitlin(n=size), random_coefficients(size)
     degree = np.arange(size)[:, None]
@@ -53,6 +54,7 @@ def test_a_rossby_haurwitz_wave_turns_rigidly_about_a_tilted_axis(flow):
     np.testing.assert_allclose(fluid.to_vorticity(end), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_field_converges_to_eulers_at_second_order():
     def error(size):
         fluid = Zeitlin(n=size)
@@ -87,6 +89,7 @@ def test_the_grid_round_trip_is_exact(size, shape):
     np.testing.assert_allclose(fluid.from_vorticity(fluid.to_vorticity(mu)), mu, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_signs_of_the_harmonics_hold_at_high_degree():
     # A rigid rotation about x acts on every degree of the matrix as it does on the sphere.
     size = 256

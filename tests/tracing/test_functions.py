@@ -31,6 +31,7 @@ def with_cubes(cube):
     return system_with(lambda t, mu, _: cube(mu) @ np.arange(3.0), lambda t, mu, _: -cube(mu))
 
 
+@pytest.mark.slow
 def test_a_custom_vjp_that_calls_itself_runs_and_has_a_gradient():
     def end(mu, cube=cube):
         return cj.solve(with_cubes(cube), mu, 0.1, 10).mu[-1, 0]
