@@ -20,10 +20,10 @@ from clebschjax.methods.coadjoint import Coadjoint
 from clebschjax.methods.conservative import Conservative
 from clebschjax.methods.isospectral import Isospectral
 from clebschjax.methods.rk4 import RK4
+from clebschjax.results.solution import Solution, SolverError
+from clebschjax.results.storage import load, save
 from clebschjax.solving.resume import resume
-from clebschjax.solving.solution import Solution, SolverError
 from clebschjax.solving.solve import solve, solve_canonical, solve_ensemble
-from clebschjax.solving.storage import load, save
 from clebschjax.stepping.status import Status
 
 __all__ = [

@@ -13,7 +13,7 @@ LAYERS = [
         "algebra",
         "algebras",
     ),
-    *("geometry", "methods", "stepping", "tracing", "backends", "solving"),
+    *("geometry", "methods", "stepping", "tracing", "backends", "transforms", "results", "solving"),
     *("analysis", "systems", "plotting", "cli", "__init__", "__main__"),
 ]
 

@@ -14,16 +14,16 @@ from clebschjax._arrays import ceil_div
 from clebschjax._control import choose
 from clebschjax.geometry.coupled import System
 from clebschjax.methods.method import Method
+from clebschjax.results.solution import raise_if_failed
 from clebschjax.solving import inputs
 from clebschjax.solving.assembly import states
 from clebschjax.solving.driver import Result, initial_state, run_member
 from clebschjax.solving.launch import launch
 from clebschjax.solving.program import Given, Program
 from clebschjax.solving.request import Options, plan_for, prepare
-from clebschjax.solving.solution import raise_if_failed
 from clebschjax.solving.timing import Timing
-from clebschjax.solving.transforms.mesh_types import varying_like
 from clebschjax.stepping.status import Status
+from clebschjax.transforms.mesh_types import varying_like
 
 MAX_DIM = 4096
 

@@ -13,13 +13,13 @@ from clebschjax._warnings import warn
 from clebschjax.geometry.coupled import System
 from clebschjax.geometry.system import StateFunction
 from clebschjax.methods.method import Method
+from clebschjax.results.solution import raise_if_failed
 from clebschjax.solving import inputs
 from clebschjax.solving.assembly import states
 from clebschjax.solving.driver import run_member
 from clebschjax.solving.launch import launch
 from clebschjax.solving.program import Given, Program
 from clebschjax.solving.request import Options, Watch, prepare
-from clebschjax.solving.solution import raise_if_failed
 from clebschjax.solving.timing import Timing
 from clebschjax.stepping.status import Status
 

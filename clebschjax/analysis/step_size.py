@@ -13,12 +13,12 @@ from clebschjax.geometry.coupled import System
 from clebschjax.methods.auto import Auto
 from clebschjax.methods.method import Method
 from clebschjax.methods.rk4 import RK4
+from clebschjax.results.solution import raise_if_failed
 from clebschjax.solving import inputs
 from clebschjax.solving.driver import run_member
 from clebschjax.solving.launch import launch
 from clebschjax.solving.program import Given, Program
 from clebschjax.solving.request import Options, prepare
-from clebschjax.solving.solution import raise_if_failed
 from clebschjax.solving.timing import Timing
 
 # At equal steps the error of RK4 is about six times that of Gauss–Legendre of order 4.

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from clebschjax.cli.settings import METHODS
 from clebschjax.cli.sources import SYSTEMS, is_file, parameter_names
-from clebschjax.solving.transforms.lowering import BACKENDS
+from clebschjax.transforms.choice import BACKENDS
 
 
 class _Parser(argparse.ArgumentParser):

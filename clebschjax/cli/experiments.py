@@ -6,7 +6,7 @@ from clebschjax.analysis.drift import DriftReport, drift
 from clebschjax.geometry.canonization import canonize
 from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.rk4 import RK4
-from clebschjax.solving.solution import Solution
+from clebschjax.results.solution import Solution
 from clebschjax.solving.solve import solve, solve_canonical
 from clebschjax.systems import Model
 

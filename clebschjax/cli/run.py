@@ -1,6 +1,5 @@
 """A run that advances a chunk at a time, and can be saved between any two."""
 
-import re
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -8,17 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from clebschjax.backends.cuda.trial import is_trusted
 from clebschjax.cli.settings import Settings
-from clebschjax.solving import inputs, storage
+from clebschjax.results import storage
+from clebschjax.results.solution import Solution
+from clebschjax.solving import inputs
 from clebschjax.solving.assembly import simulate
-from clebschjax.solving.memory import require_memory
 from clebschjax.solving.request import Options, Past, Request, prepare
 from clebschjax.solving.resume import resume
 from clebschjax.solving.sampling import count_saves
-from clebschjax.solving.solution import Solution
 from clebschjax.solving.timing import Timing
-from clebschjax.solving.transforms.lowering import is_left_to_xla
+from clebschjax.transforms.choice import Choice
+from clebschjax.transforms.memory import require_memory
+from clebschjax.transforms.primitive import backend_of
 
 
 class Run:
@@ -28,8 +28,8 @@ class Run:
     keeps the cost of a chunk, and the shapes that it compiles for, the same all the way.
 
     Attributes:
-        backend: "auto", until compiling has settled it.
-        reason: Why that fell on "xla", if it did.
+        backend: The back end that was asked for.
+        choice: The one that runs, once compiling has settled it.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class Run:
     ) -> None:
         self.settings, self.method = settings, settings.integrator()
         self.model, self.args, x0 = settings.source
-        self.backend, self.reason = backend, ""
+        self.backend, self.choice = backend, Choice(None)
         members, x0 = settings.members, inputs.checked_x(self.model, x0, None)[1]
         entries = sum(np.size(x) * (1 + np.iscomplexobj(x)) for x in jax.tree.leaves(x0))
         self._size = self.model.algebra.dim + entries
@@ -58,28 +58,8 @@ class Run:
         """Compile for chunks that span so many saves, by a run whose members all end at once."""
         request = self._request(intervals, save_every=1)
         request = request._replace(given=request.given._replace(mu=self._start * np.nan))
-
-        def run_on(backend: str) -> None:
-            program = replace(request.program, backend=backend)
-            jax.block_until_ready(simulate(request._replace(program=program), 1))
-            self.backend = backend
-
-        if self.backend != "auto":
-            return run_on(self.backend)
-        platform = jax.default_backend().replace("gpu", "cuda")
-        if is_left_to_xla(request.program.problem(False), platform, jax.local_device_count()):
-            self.reason = "the size of the state"
-            return run_on("xla")
-        if platform == "cuda" and not is_trusted():
-            self.reason = "this GPU, on which kernels failed their trial"
-            return run_on("xla")
-        try:
-            return run_on("kernel")
-        except ValueError as error:
-            if not (obstacle := re.search(r"be a kernel, because of (.*)\. Use", str(error), re.S)):
-                raise
-            self.reason = obstacle[1]
-        return run_on("xla")
+        self.choice = backend_of(lambda: simulate(request, 1))
+        jax.block_until_ready(simulate(request, 1))
 
     def advance(self, steps: int) -> None:
         if self._pieces:

@@ -19,10 +19,10 @@ from clebschjax.cli.run import Run
 from clebschjax.cli.settings import Settings, new_settings, resumed_settings
 from clebschjax.cli.tables import read_states
 from clebschjax.geometry.coupled import CoupledSystem
-from clebschjax.solving import storage
+from clebschjax.results import storage
+from clebschjax.results.solution import SolverError
 from clebschjax.solving.assembly import finished
 from clebschjax.solving.progress import steps_bar
-from clebschjax.solving.solution import SolverError
 
 _SECONDS_BETWEEN_SAVES, _RUNNING_PER_SAVING = 2.0, 10
 
@@ -46,7 +46,8 @@ def command(flags: Namespace) -> ExitCode:
             run.compile(span)
     compiling, earlier = time.perf_counter() - started, _steps_taken(run)
     if chunks.spans:
-        print(f"backend   {run.backend}{run.reason and f', because of {run.reason}'}", flush=True)
+        reason = run.choice.reason and f", because of {run.choice.reason}"
+        print(f"backend   {run.choice.backend}{reason}", flush=True)
     progress = sys.stderr.isatty() if flags.progress is None else flags.progress
     with _deferred_interrupt() as interrupted:
         running = _advance(run, chunks, out, progress, interrupted)

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from clebschjax._settings import own_settings
+from clebschjax.results.solution import SAVED, Bookmark, Event, Solution, raise_if_failed
 from clebschjax.solving.driver import Result, run_member
 from clebschjax.solving.inputs import concrete
 from clebschjax.solving.launch import launch
 from clebschjax.solving.program import Given, Program
 from clebschjax.solving.request import Request
-from clebschjax.solving.solution import SAVED, Bookmark, Event, Solution, raise_if_failed
 
 
 def simulate(request: Request, save_every: int | None) -> Solution:

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from clebschjax.results.solution import Solution
 from clebschjax.solving.driver import course_of
 from clebschjax.solving.launch import launch
 from clebschjax.solving.program import Given, Program
 from clebschjax.solving.request import Request
-from clebschjax.solving.solution import Solution
 
 
 def require_same_run(past: Solution, onward: Solution, request: Request, going: np.ndarray) -> None:

@@ -12,16 +12,16 @@ from clebschjax.methods.scheme import Sum
 from clebschjax.solving import sampling
 from clebschjax.solving.program import Given, Program
 from clebschjax.solving.roots import bracketed_root
-from clebschjax.solving.transforms.evaluation import evaluated
-from clebschjax.solving.transforms.masking import excused
-from clebschjax.solving.transforms.primitive import for_members
 from clebschjax.stepping.noise import Noise
-from clebschjax.stepping.operations import Outcome, Report, Simulation, Start
 from clebschjax.stepping.problem import Course, Problem
 from clebschjax.stepping.reverse import Plan
 from clebschjax.stepping.state import Bracket
 from clebschjax.stepping.status import Status
 from clebschjax.stepping.timetable import Clock, Timetable
+from clebschjax.transforms.evaluation import evaluated
+from clebschjax.transforms.masking import excused
+from clebschjax.transforms.primitive import for_members
+from clebschjax.transforms.simulation import Outcome, Report, Simulation, Start
 
 
 class Crossing(NamedTuple):

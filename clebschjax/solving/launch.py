@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from clebschjax._settings import own_settings
 from clebschjax.solving.program import Given, Program
 from clebschjax.solving.request import Request
-from clebschjax.solving.transforms import devices, mesh_types
+from clebschjax.transforms import devices, mesh_types
 
 
 def launch(member: Callable[..., Any], request: Request, *static: Any) -> Any:

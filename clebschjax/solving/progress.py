@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from clebschjax.stepping.operations import PROGRESS_UNITS
+from clebschjax.transforms.simulation import PROGRESS_UNITS
 
 _lock = threading.Lock()
 _open: dict["Bar", tqdm] = {}

@@ -15,14 +15,14 @@ from clebschjax._warnings import warn
 from clebschjax.geometry.coupled import System
 from clebschjax.geometry.system import StateFunction
 from clebschjax.solving import inputs, timing
-from clebschjax.solving.memory import require_memory
 from clebschjax.solving.program import Given, Program
 from clebschjax.solving.progress import Bar
 from clebschjax.solving.timing import Timing
-from clebschjax.solving.transforms.devices import chosen_mesh
-from clebschjax.solving.transforms.lowering import BACKENDS
 from clebschjax.stepping.reverse import Plan
 from clebschjax.tracing.binding import Functions, Wanted, bind
+from clebschjax.transforms.choice import BACKENDS
+from clebschjax.transforms.devices import chosen_mesh
+from clebschjax.transforms.memory import require_memory
 
 # A small output gets room for one of these numbers of rows, so that many runs share a kernel.
 _ROOMS, _SPARE_BYTES = (4096, 64), 2**18

@@ -15,14 +15,14 @@ from clebschjax._settings import own_settings
 from clebschjax._unstable import Tracer
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.system import StateFunction
+from clebschjax.results.joining import joined
+from clebschjax.results.solution import Solution
+from clebschjax.results.storage import load
 from clebschjax.solving import inputs
 from clebschjax.solving.assembly import finished, simulate
 from clebschjax.solving.continuity import require_same_run
-from clebschjax.solving.joining import joined
 from clebschjax.solving.request import Options, Past, member_seeds, prepare
-from clebschjax.solving.solution import Solution
 from clebschjax.solving.solve import stopping
-from clebschjax.solving.storage import load
 from clebschjax.solving.timing import Timing
 
 

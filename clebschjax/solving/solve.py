@@ -12,10 +12,10 @@ from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.system import LiePoissonSystem, StateFunction
 from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.method import Method
+from clebschjax.results.solution import Solution
 from clebschjax.solving import inputs
 from clebschjax.solving.assembly import finished, simulate
 from clebschjax.solving.request import Options, Watch, prepare
-from clebschjax.solving.solution import Solution
 from clebschjax.solving.timing import Timing
 
 _PAPERS_METHOD = Clebsch(order=4)

@@ -2,7 +2,8 @@ import jax
 import pytest
 
 from clebschjax.backends.cuda import trial
-from clebschjax.cli import check, main, run
+from clebschjax.cli import check, main
+from clebschjax.transforms import choice
 
 
 @pytest.mark.slow
@@ -38,7 +39,7 @@ def test_a_check_needs_members(capsys):
 @pytest.mark.slow
 def test_simulate_heeds_a_failed_trial(capsys, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(run, "is_trusted", lambda: False)
+    monkeypatch.setattr(choice, "is_trusted", lambda: False)
     assert (
         main(["simulate", "rigid-body", "--members", "2", "--steps", "2", "--method", "rk4"]) == 0
     )

@@ -12,7 +12,7 @@ from clebschjax.backends import kernel
 from clebschjax.cli import main
 from clebschjax.cli.arguments import parser
 from clebschjax.cli.settings import new_settings
-from clebschjax.solving.transforms import lowering
+from clebschjax.transforms import choice
 from tests.support import BODY, assert_close
 
 MODEL = """
@@ -148,7 +148,7 @@ def test_error_control_saves_on_a_grid_and_extends(simulate, monkeypatch):
 def test_a_noisy_coupled_run_resumes_and_compiles_once(simulate, monkeypatch):
     compiled = []
     monkeypatch.setattr(
-        lowering, "compile_kernel", lambda *x: compiled.append(x) or kernel.compile_kernel(*x)
+        choice, "compile_kernel", lambda *x: compiled.append(x) or kernel.compile_kernel(*x)
     )
     line = "spacecraft --param jitter=0.1 --members 2 --seed 5 --method conservative --nodes 2"
     output = simulate(f"{line} --steps 10 --out run.npz")

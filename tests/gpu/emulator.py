@@ -15,7 +15,7 @@ import pytest
 from clebschjax.backends import llvm
 from clebschjax.backends.cuda import ptx
 from clebschjax.backends.cuda.thread import BLOCK, ENTRY
-from clebschjax.solving.transforms import lowering
+from clebschjax.transforms import lowering
 
 # All bits set are NaN, so a read of a guard or of what was never written spoils the result.
 POISON, GUARD = 0xFF, 4096
@@ -88,13 +88,13 @@ def launch(source, blocks, read, updated, written):
 @contextmanager
 def emulated(launch=launch):
     """Let the CPU choose and launch kernels as a GPU does."""
-    choose = lowering._chosen_kernel
+    choose = lowering.choose_backend
 
     def as_for_a_gpu(task, shapes, members, platform, devices):
         return choose(task, shapes, members, "cuda", devices)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lowering, "_chosen_kernel", as_for_a_gpu)
+        patch.setattr(lowering, "choose_backend", as_for_a_gpu)
         patch.setattr(ptx, "launch", launch)
         jax.clear_caches()
         yield patch

@@ -5,7 +5,7 @@ import pytest
 from jax import ShapeDtypeStruct
 
 import clebschjax as cj
-from clebschjax.solving import memory
+from clebschjax.transforms import memory
 from tests.support import BODY
 
 V1, V2, NONE = "memory.limit_in_bytes", "memory.max", 2**63 - 4096

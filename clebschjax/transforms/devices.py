@@ -12,7 +12,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from clebschjax._unstable import Tracer
 from clebschjax.backends.blocks import count_members, padded
-from clebschjax.solving.transforms.mesh_types import members_spec, replicated, resharded, typed_mesh
+from clebschjax.transforms.mesh_types import members_spec, replicated, resharded, typed_mesh
 
 
 def chosen_mesh(mesh: Any, arrays: Sequence[Any]) -> Mesh | AbstractMesh | None:

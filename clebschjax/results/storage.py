@@ -17,7 +17,7 @@ from clebschjax.methods.coadjoint import Coadjoint
 from clebschjax.methods.conservative import Conservative
 from clebschjax.methods.isospectral import Isospectral
 from clebschjax.methods.rk4 import RK4
-from clebschjax.solving.solution import Bookmark, Event, Solution
+from clebschjax.results.solution import Bookmark, Event, Solution
 
 FORMAT, VERSIONS = "clebschjax-solution", (1, 2)
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from clebschjax.solving.solution import SAVED, Solution
+from clebschjax.results.solution import SAVED, Solution
 
 
 def joined(past: Solution, onward: Solution, going: np.ndarray) -> Solution:

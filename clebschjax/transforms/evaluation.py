@@ -13,10 +13,10 @@ import jax
 from jax import Array
 
 from clebschjax._derivatives import pull_back
-from clebschjax.solving.transforms.primitive import for_members
-from clebschjax.stepping.operations import Arrays, Operation, Shapes
 from clebschjax.stepping.problem import Problem
 from clebschjax.tracing.traced import Traced
+from clebschjax.transforms.operation import Arrays, Operation, Shapes
+from clebschjax.transforms.primitive import for_members
 
 
 def evaluated(problem: Problem, function: Traced, *arguments: Any) -> Any:

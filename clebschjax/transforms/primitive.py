@@ -5,7 +5,7 @@ members, which is how every ensemble comes about. Reverse mode gets checkpoints.
 chosen last of all, for the platform that the program is lowered for.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,11 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from clebschjax._unstable import Primitive, ShapedArray, ad, define_batching, mlir
+from clebschjax._settings import own_settings
+from clebschjax._unstable import Primitive, ShapedArray, ad, define_batching, equations, mlir
 from clebschjax.backends.blocks import count_members
-from clebschjax.solving.transforms import mesh_types
-from clebschjax.solving.transforms.lowering import Task, lower
-from clebschjax.stepping.operations import Adjoint, Operation, Tangent
+from clebschjax.transforms import mesh_types
+from clebschjax.transforms.choice import Choice, Task, choose_backend
+from clebschjax.transforms.lowering import lower
+from clebschjax.transforms.operation import Adjoint, Operation, Tangent
 
 _members_p = Primitive("clebschjax_members")
 _members_p.multiple_results = True
@@ -32,6 +34,16 @@ def for_members(
     count = sum(map(len, operation.shapes(list(map(jax.typeof, inputs)))))
     task = Task(operation, backend, (False, *[True] * len(others)), (False,) * count, obstacle)
     return [x[0] for x in _bind(task, [first[None], *others])]
+
+
+def backend_of(call: Callable[[], Any]) -> Choice:
+    """The back end that the run in a call gets on the default devices. Nothing is run."""
+    run = next(x for x in equations(jax.make_jaxpr(call)()) if x.primitive is _members_p)
+    task, inputs = run.params["task"], [x.aval for x in run.invars]
+    shapes, members = tuple(task.member_shapes(inputs)), count_members(inputs, task.shared)
+    platform = jax.default_backend().replace("gpu", "cuda")
+    with own_settings():
+        return choose_backend(task, shapes, members, platform, devices=1)
 
 
 def _bind(task: Task, inputs: Sequence[Any]) -> list[Array]:

@@ -1,0 +1,1 @@
+"""What a run returns: a solution, its files, and joining it to its continuation."""

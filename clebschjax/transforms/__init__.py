@@ -1,0 +1,1 @@
+"""How a run meets JAX: its primitive, its derivatives, devices and the choice of back end."""

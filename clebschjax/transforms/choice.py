@@ -1,0 +1,153 @@
+"""The choice of a back end for an operation, once the platform is known."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from math import inf, prod
+from typing import Any, NamedTuple
+
+import jax
+from jax import ShapeDtypeStruct
+
+from clebschjax._control import ALGEBRAIC
+from clebschjax._unstable import (
+    Jaxpr,
+)
+from clebschjax.algebra.products import is_termwise
+from clebschjax.backends.compiler.graph import MAX_NODES, Unsupported
+from clebschjax.backends.cuda.grid import CudaKernel
+from clebschjax.backends.cuda.trial import is_trusted
+from clebschjax.backends.kernel import compile_for_cuda, compile_kernel
+from clebschjax.stepping.problem import Problem
+from clebschjax.transforms.operation import Operation
+from clebschjax.transforms.simulation import Simulation
+
+BACKENDS = "auto", "kernel", "xla"
+# With more unknowns in a step, XLA's loops over arrays compile sooner and run about as fast.
+# A GPU's thread would keep nearly all of them in memory, and its driver compile for minutes.
+_MOST_UNKNOWNS: dict[str | None, int] = {"cpu": 2048, "cuda": 320}
+# A lattice is the exception, if it has no noise and takes at most so many operations an entry.
+_MOST_LOCAL_COST = 100
+# Fewer large states than this would leave most lanes of a vector idle, and run one by one.
+_FEW_MEMBERS = 8
+# A kernel gives each of its arrays a place of its own, where XLA uses the same memory again.
+_MOST_SCRATCH = 2**32
+# LLVM takes seconds over so many operations on scalars. Beyond that, XLA compiles sooner.
+# The kernel of a large state is all loops, unless it has had to write out a long array.
+_BUDGET, _LARGE_BUDGET = 60_000, 15_000
+
+Shapes = tuple[ShapeDtypeStruct, ...]
+
+
+@dataclass(frozen=True)
+class Task:
+    """An operation for every member.
+
+    Attributes:
+        shared: For each input, whether all members share it. Otherwise its first axis is theirs.
+        summed: For each output, whether only its sum over the members is wanted.
+        obstacle: Why the operation has no derivative, if it has none.
+    """
+
+    operation: Operation
+    backend: str
+    shared: tuple[bool, ...]
+    summed: tuple[bool, ...]
+    obstacle: str | None = None
+
+    def member_shapes(self, inputs: Sequence[Any]) -> list[ShapeDtypeStruct]:
+        pairs = zip(inputs, self.shared, strict=True)
+        return [ShapeDtypeStruct(x.shape[not same :], x.dtype) for x, same in pairs]
+
+
+class Choice(NamedTuple):
+    """The kernel that runs a task, or else None and what leaves it to XLA."""
+
+    kernel: Any
+    reason: str = ""
+
+    @property
+    def backend(self) -> str:
+        return "xla" if self.kernel is None else "kernel"
+
+
+def choose_backend(
+    task: Task, shapes: Shapes, members: int, platform: str | None, devices: int
+) -> Choice:
+    """The back end for so many members of these shapes, which XLA may split among some devices.
+
+    Raises:
+        ValueError: If the task asks for a kernel and cannot have one.
+    """
+    if task.backend == "xla":
+        return Choice(None)
+    problem = task.operation.problem
+    unknowns = prod(problem.schemes()[0].shape) + problem.dynamics.size
+    is_large = unknowns > _MOST_UNKNOWNS.get(platform, inf)
+    compiled = partial(_compiled, task, shapes, members, platform, is_large)
+    if task.backend == "kernel":
+        if (choice := compiled(MAX_NODES)).kernel is None:
+            raise ValueError(
+                f"This run cannot be a kernel, because of {choice.reason}. "
+                "Use backend='xla' or 'auto'."
+            )
+        return choice
+
+    if is_large and not (_is_lattice(problem) and platform == "cpu" and devices == 1):
+        return Choice(None, "the size of the state")
+    choice = compiled(_LARGE_BUDGET if is_large else _BUDGET)
+    if isinstance(choice.kernel, CudaKernel):
+        if not is_trusted():
+            return Choice(None, "this GPU, on which kernels failed their trial")
+    elif choice.kernel is not None and choice.kernel.scratch_bytes(members) > _MOST_SCRATCH:
+        return Choice(None, "the memory that a kernel would work in")
+    return choice
+
+
+def _is_lattice(problem: Problem) -> bool:
+    dynamics = problem.dynamics
+    is_local = dynamics.cost <= _MOST_LOCAL_COST * dynamics.size and not problem.channels
+    power = dynamics.algebra.power_of
+    return power is not None and is_termwise(*power) and is_local
+
+
+def _compiled(
+    task: Task, shapes: Shapes, members: int, platform: str | None, is_large: bool, budget: int
+) -> Choice:
+    operation, x64 = task.operation, _is_x64()
+    if platform == "cpu":
+        alone = members == 1 or (members < _FEW_MEMBERS and is_large)
+        return _kernel(compile_kernel, operation, shapes, x64, task.shared, alone, budget)
+    if platform != "cuda":
+        return Choice(None, "this platform, which is neither a CPU nor an NVIDIA GPU")
+    if isinstance(operation, Simulation):
+        # A launch cannot call the host.
+        operation = replace(operation, progress=None)
+    return _kernel(compile_for_cuda, operation, shapes, x64, task.shared, budget)
+
+
+@lru_cache(maxsize=64)
+def _kernel(
+    compiler: Callable[..., Any], operation: Operation, shapes: Shapes, x64: bool, *options: Any
+) -> Choice:
+    try:
+        return Choice(compiler(_member(operation, shapes, x64), *options))
+    except Unsupported as obstacle:
+        return Choice(None, str(obstacle))
+
+
+def member_jaxpr(operation: Operation, shapes: Shapes) -> Jaxpr:
+    """What either back end runs for one member."""
+    return _member(operation, shapes, _is_x64())
+
+
+@lru_cache(maxsize=4)
+def _member(operation: Operation, shapes: Shapes, x64: bool) -> Jaxpr:
+    """The jaxpr for one member. Its counters are as wide as 64-bit mode makes them."""
+    return jax.make_jaxpr(jax.named_scope(ALGEBRAIC)(lambda *inputs: operation.run(inputs)))(
+        *shapes
+    )
+
+
+def _is_x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8

@@ -1,0 +1,83 @@
+"""Lowering an operation to the calls of its back end, a block of members at a time."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import chain, compress
+from typing import Any, NamedTuple
+
+from jax import Array, ShapeDtypeStruct
+
+from clebschjax._settings import own_settings
+from clebschjax._unstable import (
+    ShapedArray,
+    count_partitions,
+    is_for_export,
+    keep_alive,
+    mlir,
+    without_mesh,
+)
+from clebschjax.backends import lapack, xla
+from clebschjax.backends.blocks import count_members, in_blocks
+from clebschjax.backends.cuda.grid import CudaKernel
+from clebschjax.transforms.choice import Shapes, Task, choose_backend, member_jaxpr
+from clebschjax.transforms.memory import bytes_of, require_room
+
+# What the members of a block may return, before it is added up.
+_SUMMED_BYTES, _GPU_SUMMED_BYTES = 2**26, 2**29
+
+
+class _Engine(NamedTuple):
+    """A function of up to `widest` members at a time, and the memory that it works in."""
+
+    function: Callable[..., list[Array]]
+    widest: int
+    working_bytes: int
+
+
+def lower(platform: str | None, context: Any, *arrays: Any, task: Task) -> Any:
+    """The loops are traced on plain types. Where the arrays lie on a mesh is settled by now."""
+    plain = [ShapedArray(x.shape, x.dtype) for x in context.avals_in]
+    shapes, members = tuple(task.member_shapes(plain)), count_members(plain, task.shared)
+    exported, devices = is_for_export(context), count_partitions(context)
+    with own_settings(), without_mesh():
+        results = [*chain(*task.operation.shapes(list(shapes)))]
+        kernel = (
+            None if exported else choose_backend(task, shapes, members, platform, devices).kernel
+        )
+        if kernel is None:
+            engine = _by_xla(task, shapes, members, platform, exported)
+        else:
+            keep_alive(context, kernel)
+            engine = _by_kernel(kernel, task, results, members)
+        if not exported:
+            held = bytes_of([*plain, *context.avals_out])
+            require_room(held, engine.working_bytes, platform, devices)
+        lowering = mlir.lower_fun(
+            lambda *x: in_blocks(
+                engine.function, results, engine.widest, x, task.shared, task.summed
+            )
+        )
+        return lowering(context.replace(avals_in=plain), *arrays)
+
+
+def _by_xla(
+    task: Task, shapes: Shapes, members: int, platform: str | None, exported: bool
+) -> _Engine:
+    member = member_jaxpr(task.operation, shapes)
+    each = xla.working_bytes(member)
+    widest = xla.widest_block(each, platform == "cpu")
+    function: Callable[..., list[Array]] = partial(xla.mapped, member, task.shared)
+    if platform == "cpu" and not exported and lapack.may_deadlock(member):
+        function = partial(lapack.matrix_by_matrix, function)
+    return _Engine(function, widest, each * min(widest, members))
+
+
+def _by_kernel(kernel: Any, task: Task, results: list[ShapeDtypeStruct], members: int) -> _Engine:
+    def function(*inputs: Array) -> list[Array]:
+        return kernel(count_members(inputs, task.shared), results, *inputs)
+
+    on_gpu, summed = isinstance(kernel, CudaKernel), bytes_of(compress(results, task.summed))
+    room = _GPU_SUMMED_BYTES if on_gpu else _SUMMED_BYTES
+    widest = min(max(room // summed, 64), members) if summed else members
+    scratch = kernel.scratch_bytes(widest) if on_gpu else 0
+    return _Engine(function, widest, widest * summed + scratch)
