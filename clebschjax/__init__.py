@@ -19,9 +19,11 @@ from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.coadjoint import Coadjoint
 from clebschjax.methods.conservative import Conservative
 from clebschjax.methods.isospectral import Isospectral
+from clebschjax.methods.projected import Projected
 from clebschjax.methods.rk4 import RK4
 from clebschjax.results.solution import Solution, SolverError
 from clebschjax.results.storage import load, save
+from clebschjax.solving.events import Event, Timer
 from clebschjax.solving.resume import resume
 from clebschjax.solving.solve import solve, solve_canonical, solve_ensemble
 from clebschjax.stepping.status import Status
@@ -33,12 +35,15 @@ __all__ = [
     "Coadjoint",
     "Conservative",
     "CoupledSystem",
+    "Event",
     "Isospectral",
     "LieAlgebra",
     "LiePoissonSystem",
+    "Projected",
     "Solution",
     "SolverError",
     "Status",
+    "Timer",
     "algebras",
     "canonize",
     "drift",

@@ -43,6 +43,18 @@ def repeat(going: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     return lax.while_loop(lambda state: anyone(going(state)), body, state)
 
 
+def repeat_reversibly(
+    going: Callable[[T], Array], body: Callable[[T], T], state: T, most: int
+) -> T:
+    """`repeat` for at most so many turns, in a form that `jax.vjp` can differentiate."""
+
+    @jax.checkpoint
+    def turn(state: T, _: None) -> tuple[T, None]:
+        return lax.cond(anyone(going(state)), body, lambda state: state, state), None
+
+    return lax.scan(turn, state, length=most)[0]
+
+
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """The result of `compute` if it is needed. It should be small."""
     return lax.cond(anyone(needed), lambda: choose(needed, compute(), otherwise), lambda: otherwise)

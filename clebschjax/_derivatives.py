@@ -42,3 +42,12 @@ def nonzero(tangents: Any) -> dict[int, Array]:
         for i, x in enumerate(jax.tree.leaves(tangents))
         if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0
     }
+
+
+@jax.custom_jvp
+def with_tangent_of(value: Array, model: Array) -> Array:
+    """A value, with the derivatives of a model that equals it but for rounding."""
+    return value
+
+
+with_tangent_of.defjvp(lambda pair, changes: (with_tangent_of(*pair), changes[1]))

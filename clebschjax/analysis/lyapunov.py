@@ -1,5 +1,6 @@
 """Lyapunov spectra."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -17,11 +18,13 @@ from clebschjax.methods.method import Method
 from clebschjax.results.solution import raise_if_failed
 from clebschjax.solving import inputs
 from clebschjax.solving.assembly import states
-from clebschjax.solving.driver import Result, initial_state, run_member
+from clebschjax.solving.driver import Result, bounded_tolerance, initial_state, run_member
+from clebschjax.solving.events import Event, Timer, watched
 from clebschjax.solving.launch import launch
-from clebschjax.solving.program import Given, Program
+from clebschjax.solving.program import Arguments, Program
 from clebschjax.solving.request import Options, plan_for, prepare
 from clebschjax.solving.timing import Timing
+from clebschjax.stepping.state import Memory
 from clebschjax.stepping.status import Status
 from clebschjax.transforms.mesh_types import varying_like
 
@@ -54,6 +57,8 @@ def lyapunov_spectrum(
     x0: Any = None,
     key: Array | None = None,
     backend: str = "auto",
+    max_dt: ArrayLike | None = None,
+    events: Sequence[Event | Timer] = (),
 ) -> Array:
     """The n Lyapunov exponents of a trajectory, in descending order, per unit of time.
 
@@ -76,8 +81,11 @@ def lyapunov_spectrum(
     state = inputs.checked_state(mu0, system.algebra.dim, "mu0")
     if not isinstance(transient, Real) or not 0 <= float(transient) < 1:
         raise ValueError(f"transient must be a fraction from 0 to below 1, got {transient!r}.")
-    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, save_every=None, jumps=jumps)
-    request = prepare(system, state, timing, Options(args, None, method, x0, key, backend=backend))
+    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, None, None, jumps, max_dt)
+    options = Options(args, None, method, x0, key, events=watched(events, 1), backend=backend)
+    request = prepare(system, state, timing, options)
+    if any(rule.stops for rule in request.program.functions.events):
+        raise ValueError("A spectrum is a mean over the whole run, so no event may stop it.")
     if (size := request.program.functions.dynamics.size) > MAX_DIM:
         raise ValueError(
             f"A whole spectrum is limited to dimension {MAX_DIM}, got {size}. "
@@ -96,14 +104,14 @@ class _Frame(NamedTuple):
     status: Array
     steps: Array
     time: Array
-    reach: Array | None
+    memory: Memory
     vectors: Array
     growth: Array
     counted: Array
 
 
 def _spectrum(
-    program: Program, given: Given, steps: int | None, transient: float
+    program: Program, given: Arguments, steps: int | None, transient: float
 ) -> tuple[Array, Estimate, Array, Array]:
     u, span = (
         initial_state(program, given),
@@ -113,26 +121,30 @@ def _spectrum(
     length = (10 if u.itemsize > 4 else 4) // (2 if steps is None else 1)
     if steps is not None:
         program = replace(program, plan=plan_for(program, given, length))
-    program = replace(program, rows=0)
+    program, given = (
+        replace(program, rows=0),
+        given._replace(tolerance=bounded_tolerance(program, given)),
+    )
 
     def stretch(frame: _Frame) -> _Frame:
         if steps is None:
-            assert frame.reach is not None and given.tolerance is not None
-            ahead = jnp.where(frame.reach > 0, length * frame.reach, 1e-6 * jnp.abs(span))
+            assert given.tolerance is not None
+            next_dt = frame.memory.next_dt
+            ahead = jnp.where(next_dt > 0, length * next_dt, 1e-6 * jnp.abs(span))
             end = jnp.where(
                 ahead < jnp.abs(given.t1 - frame.time),
                 frame.time + jnp.sign(span) * ahead,
                 given.t1,
             )
             left = given.tolerance._replace(max_steps=given.tolerance.max_steps - frame.steps)
-            part = given._replace(t0=frame.time, t1=end, reach=frame.reach, tolerance=left)
+            part = given._replace(t0=frame.time, t1=end, tolerance=left)
         else:
             ends = jnp.stack([frame.steps, jnp.minimum(frame.steps + length, steps)])
             part = given._replace(first=ends[0], last=ends[1], saves=ends)
 
         def onward(u: Array) -> tuple[Array, Result]:
             mu, x = states(program, u)
-            result = run_member(program, part._replace(mu=mu, x=x))
+            result = run_member(program, part._replace(mu=mu, x=x, memory=frame.memory))
             return result.final, result
 
         def follow(vector: Array) -> tuple[Array, Result]:
@@ -140,7 +152,7 @@ def _spectrum(
 
         images, result = jax.vmap(follow, in_axes=1, out_axes=(1, None))(frame.vectors)
         vectors, triangle = jnp.linalg.qr(images)
-        failed, pace = result.status != 0, result.report.end.pace
+        failed = result.status != 0
         time = result.time if steps is not None else jnp.where(failed, result.time, part.t1)
         counts = (jnp.abs(time - given.t0) > transient * jnp.abs(span)) & ~failed
         after = _Frame(
@@ -148,7 +160,7 @@ def _spectrum(
             result.status,
             result.steps + (frame.steps if steps is None else 0),
             time,
-            pace and pace.reach,
+            result.report.end.memory,
             vectors,
             frame.growth + jnp.where(counts, jnp.log(jnp.abs(triangle.diagonal())), 0),
             frame.counted + jnp.where(counts, jnp.abs(time - frame.time), 0),
@@ -163,7 +175,7 @@ def _spectrum(
     start = varying_like(
         u,
         _Frame(
-            u, zero, zero, given.t0, given.reach, jnp.asarray(vectors), jnp.zeros_like(u), never
+            u, zero, zero, given.t0, given.memory, jnp.asarray(vectors), jnp.zeros_like(u), never
         ),
     )
     if steps is None:

@@ -1,14 +1,13 @@
 """Poincaré sections."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from clebschjax._unstable import Tracer
 from clebschjax._warnings import warn
 from clebschjax.geometry.coupled import System
 from clebschjax.geometry.system import StateFunction
@@ -17,9 +16,10 @@ from clebschjax.results.solution import raise_if_failed
 from clebschjax.solving import inputs
 from clebschjax.solving.assembly import states
 from clebschjax.solving.driver import run_member
+from clebschjax.solving.events import Event, Timer, Watched, watched
 from clebschjax.solving.launch import launch
-from clebschjax.solving.program import Given, Program
-from clebschjax.solving.request import Options, Watch, prepare
+from clebschjax.solving.program import Arguments, Program
+from clebschjax.solving.request import Options, prepare
 from clebschjax.solving.timing import Timing
 from clebschjax.stepping.status import Status
 
@@ -75,13 +75,14 @@ def poincare_section(
     x0: Any = None,
     key: Array | None = None,
     backend: str = "auto",
+    max_dt: ArrayLike | None = None,
+    events: Sequence[Event | Timer] = (),
 ) -> Section:
     """Find where a trajectory crosses surface(t, mu, args) = 0.
 
-    Each crossing is a partial step of the method, so it lies on the coadjoint orbit
-    and is as accurate as the run. A start on the surface is not a crossing. Two crossings within
-    one step hide each other. Memory follows `max_crossings`, and the call works under `jit`,
-    `vmap` and derivatives. The other arguments are those of `solve`.
+    Each crossing is found within its step, lies on the coadjoint orbit and is as accurate as the
+    run. A start on the surface is not a crossing. Memory follows `max_crossings`, and the call
+    works under `jit`, `vmap` and derivatives. The other arguments are those of `solve`.
 
     Args:
         surface: A smooth scalar function (t, mu, args).
@@ -102,15 +103,11 @@ def poincare_section(
     inputs.require_system(system)
     state = inputs.checked_state(mu0, system.algebra.dim, "mu0")
     capacity = inputs.static_integer(max_crossings, "max_crossings")
-    if (
-        isinstance(direction, Tracer | bool | complex)
-        or np.ndim(direction)
-        or direction not in (-1, 0, 1)
-    ):
-        raise ValueError(f"direction must be +1, -1, or 0 for both, got {direction!r}.")
-    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, save_every=None, jumps=jumps)
-    watch = Watch("surface", surface, int(direction), capacity)
-    options = Options(args, None, method, x0, key, watch=watch, backend=backend)
+    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, None, None, jumps, max_dt)
+    if not callable(surface):
+        raise TypeError(f"surface must be a function of (t, mu, args), got {surface!r}.")
+    rules = *watched(events, 1), Watched("surface", Event(surface, direction), capacity)
+    options = Options(args, None, method, x0, key, events=rules, backend=backend)
     section, reached, time = launch(_section, prepare(system, state, timing, options))
     if throw:
         raise_if_failed(section, reached, lambda: time)
@@ -122,13 +119,8 @@ def poincare_section(
     return section
 
 
-def _section(program: Program, given: Given) -> tuple[Section, Array, Array]:
+def _section(program: Program, given: Arguments) -> tuple[Section, Array, Array]:
     result = run_member(program, given)
-    assert result.crossing is not None
-    _, ts, u = jax.tree.map(lambda x: x[: program.rows], result.crossing)
+    count, ts, u = result.events[-1]
     mu, x = states(program, u)
-    return (
-        Section(ts, mu, result.report.end.row.astype(int), result.status, x),
-        result.steps,
-        result.time,
-    )
+    return Section(ts, mu, count.astype(int), result.status, x), result.steps, result.time

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from clebschjax._arrays import integer, is_traced, number_array, real_array, require_finite
-from clebschjax.tracing.jumps import declare_jumps
+from clebschjax.tracing.jumps import declare_jumps, declare_knots
 
 # Up to this many pieces, comparing a time with every edge is faster than bisection.
 _MAX_COMPARISONS = 32
@@ -37,12 +37,15 @@ class Signal:
     @property
     def jumps(self) -> Array:
         """The times at which the signal jumps: (pieces − 1,) at degree 0, and otherwise none."""
+        return self._knots[1:-1] if self.degree == 0 else self._knots[:0]
+
+    @property
+    def _knots(self) -> Array:
+        """The edges of all pieces."""
         times, pieces = jnp.asarray(self.times), self._pieces
-        if self.degree > 0:
-            return times[:0]
         if len(times) > 2:
-            return times[1:-1]
-        return times[0] + (times[1] - times[0]) * np.arange(1, pieces, dtype=times.dtype) / pieces
+            return times
+        return times[0] + (times[1] - times[0]) * np.arange(pieces + 1, dtype=times.dtype) / pieces
 
     def __call__(self, t: Any) -> Array:
         """The signal at `t`, with shape `t.shape + values.shape[1:]`."""
@@ -54,6 +57,8 @@ class Signal:
         times = times.astype(max(times.dtype, time.dtype, key=lambda dtype: dtype.itemsize))
         if self.degree == 0 and pieces > 1:
             time = declare_jumps(time, self.jumps)
+        if self.degree > 0 or pieces > 1:
+            time = declare_knots(time, self._knots)
         equal = len(times) == 2
         piece, position = _among_equal(time, times, pieces) if equal else _among_edges(time, times)
 

@@ -15,9 +15,9 @@ from clebschjax.methods.method import Method
 from clebschjax.methods.rk4 import RK4
 from clebschjax.results.solution import raise_if_failed
 from clebschjax.solving import inputs
-from clebschjax.solving.driver import run_member
+from clebschjax.solving.driver import run_member, signal_times
 from clebschjax.solving.launch import launch
-from clebschjax.solving.program import Given, Program
+from clebschjax.solving.program import Arguments, Program
 from clebschjax.solving.request import Options, prepare
 from clebschjax.solving.timing import Timing
 
@@ -40,12 +40,14 @@ def suggest_step(
     jumps: Any = None,
     x0: Any = None,
     backend: str = "auto",
+    max_dt: ArrayLike | None = None,
 ) -> Any:
     """A fixed step that is as accurate as error control at this tolerance.
 
-    It makes a run with error control, and takes the shortest step that any member needed. That is
-    rounded down so that a whole number of steps, `round((t1 - t0) / dt)`, ends at `t1`. Under `jit`
-    a failure gives NaN. The other arguments are those of `solve_ensemble`.
+    It makes a run with error control, and takes the shortest step that any member needed, or the
+    shortest piece of a signal. That is rounded down so that a whole number of steps,
+    `round((t1 - t0) / dt)`, ends at `t1`. Under `jit` a failure gives NaN. The other arguments are
+    those of `solve_ensemble`.
 
     Args:
         mu0: One initial state, or many.
@@ -62,7 +64,9 @@ def suggest_step(
     dim, many = system.algebra.dim, inputs.floats(mu0, "mu0").ndim == 2
     states = inputs.checked_ensemble(mu0, dim) if many else inputs.checked_state(mu0, dim, "mu0")
     gauss = Auto(order=4) if method is None or isinstance(method, RK4) else method
-    timing = Timing(t0, t1=t1, rtol=rtol, atol=atol, max_steps=max_steps, jumps=jumps)
+    timing = Timing(
+        t0, t1=t1, rtol=rtol, atol=atol, max_steps=max_steps, jumps=jumps, max_dt=max_dt
+    )
     request = prepare(system, states, timing, Options(args, args_axis, gauss, x0, backend=backend))
     trial = launch(_trial, request)
     raise_if_failed(trial, trial.steps, lambda: trial.time)
@@ -86,10 +90,17 @@ class Trial(NamedTuple):
     shortest: Array
 
 
-def _trial(program: Program, given: Given) -> Trial:
-    result = run_member(program, jax.lax.stop_gradient(given))
-    span, tally = jax.lax.stop_gradient(given.t1 - given.t0), result.report.tally
-    assert tally.shortest is not None
+def _trial(program: Program, given: Arguments) -> Trial:
+    given = jax.lax.stop_gradient(given)
+    result = run_member(program, given)
+    span, statistics = given.t1 - given.t0, result.report.statistics
+    assert statistics.shortest is not None and given.tolerance is not None
     # If no step was held back by its error, their mean length will do.
-    shortest = jnp.where(tally.shortest < jnp.inf, tally.shortest, jnp.abs(span) / tally.steps)
-    return Trial(result.status, result.steps, result.time, span, shortest)
+    mean = jnp.abs(span) / statistics.steps
+    bounds = [jnp.where(statistics.shortest < jnp.inf, statistics.shortest, mean)]
+    bounds += [] if given.tolerance.max_dt is None else [given.tolerance.max_dt]
+    for knots in signal_times(program, given):
+        middles, widths = (knots[:, 1:] + knots[:, :-1]) / 2, jnp.abs(jnp.diff(knots))
+        overlaps = jnp.abs(middles - (given.t0 + given.t1) / 2) < (widths + jnp.abs(span)) / 2
+        bounds.append(jnp.where(overlaps, widths, jnp.inf).min())
+    return Trial(result.status, result.steps, result.time, span, jnp.stack(bounds).min())

@@ -16,6 +16,7 @@ from clebschjax.solving.request import Options, Past, Request, prepare
 from clebschjax.solving.resume import resume
 from clebschjax.solving.sampling import count_saves
 from clebschjax.solving.timing import Timing
+from clebschjax.stepping.status import Status
 from clebschjax.transforms.choice import Choice
 from clebschjax.transforms.memory import require_memory
 from clebschjax.transforms.primitive import backend_of
@@ -61,19 +62,21 @@ class Run:
         self.choice = backend_of(lambda: simulate(request, 1))
         jax.block_until_ready(simulate(request, 1))
 
+    def catch_up(self) -> None:
+        """Let members of a saved run that ran out of steps go on, if they now get more."""
+        if self._pieces and self.settings.t1 is not None and self.settings.max_steps is not None:
+            past, most = self._pieces[0], self.settings.max_steps
+            if (past.status == Status.MAX_STEPS).any() and most > past._bookmark.control[
+                "max_steps"
+            ]:
+                self._pieces = [self._resumed(past, max_steps=most)]
+
     def advance(self, steps: int) -> None:
         if self._pieces:
             last, times = self._pieces[-1], self._times(self.step + 1, self.step + steps)
             mu, x = jax.tree.map(lambda rows: rows[:, -1:], (last.mu, last.x))
-            piece = resume(
-                self.model,
-                replace(last, ts=last.ts[-1:], mu=mu, x=x),
-                args=self.args,
-                x0=self._x0,
-                backend=self.backend,
-                throw=False,
-                **times or {"steps": steps},
-            )
+            last = replace(last, ts=last.ts[-1:], mu=mu, x=x)
+            piece = self._resumed(last, **times or {"steps": steps})
         else:
             piece = simulate(
                 self._request(steps, self.settings.save_every), self.settings.save_every
@@ -100,12 +103,17 @@ class Run:
     def save(self, path: Path) -> None:
         storage.write(path, self.solution(), asdict(self.settings))
 
+    def _resumed(self, past: Solution, **extent: Any) -> Solution:
+        options = {"args": self.args, "x0": self._x0, "backend": self.backend, "throw": False}
+        return jax.device_get(resume(self.model, past, **options, **extent))
+
     def _times(self, first: int, last: int) -> dict[str, Any]:
         """With error control, the arguments that save at these steps of the grid and end there."""
         if self.settings.t1 is None:
             return {}
         ts = np.array([self.settings.time(step) for step in range(first, last + 1)], float)
-        return {"ts": ts, "t1": ts[-1], "max_steps": self.settings.max_steps}
+        limits = {"max_steps": self.settings.max_steps, "max_dt": self.settings.max_dt}
+        return {"ts": ts, "t1": ts[-1], **limits}
 
     def _request(self, steps: int, save_every: int) -> Request:
         """A first chunk. It has the arrays that a resumed one brings, and so shares its code."""
@@ -119,7 +127,7 @@ class Run:
             x0=self._x0,
             key=self.model.noise and jax.random.key(settings.seed),
             backend=self.backend,
-            past=Past(error=zeros, reach=zeros[:, 0] if times else None),
+            past=Past(error=zeros),
         )
         return prepare(self.model, self._start, timing, options)
 

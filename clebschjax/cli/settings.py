@@ -17,19 +17,20 @@ from clebschjax.methods.coadjoint import Coadjoint
 from clebschjax.methods.conservative import Conservative
 from clebschjax.methods.isospectral import Isospectral
 from clebschjax.methods.method import Method
+from clebschjax.methods.projected import Projected
 from clebschjax.methods.rk4 import RK4
 from clebschjax.solving.inputs import checked_steps
 from clebschjax.solving.timing import Timing, chosen_method
 
 METHODS: Mapping[str, Callable[..., Method]] = {
     method.__name__.lower(): method
-    for method in (Auto, Clebsch, Isospectral, Coadjoint, Conservative, RK4)
+    for method in (Auto, Clebsch, Isospectral, Coadjoint, Conservative, Projected, RK4)
 }
 
 _DEFAULT_SAVES, _DEFAULT_SAVED_NUMBERS, _DEFAULT_RTOL = 100, 2**24, 1e-8
 # The default number of members, for algebras up to each dimension.
 _DEFAULT_MEMBERS = {9: 1024, 32: 256, 128: 32, 512: 4, math.inf: 1}
-_GRID, _CONTROL = ("dt", "steps", "save_every"), ("t1", "rtol", "saves", "max_steps")
+_GRID, _CONTROL = ("dt", "steps", "save_every"), ("t1", "rtol", "saves", "max_steps", "max_dt")
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Settings:
     max_steps: int | None = None
     args: str | None = None
     x0: str | None = None
+    max_dt: float | None = None
 
     @cached_property
     def source(self) -> sources.Source:
@@ -68,6 +70,10 @@ class Settings:
         """The method that runs, which is never `Auto`."""
         if self.nodes is not None and self.method != "conservative":
             raise ValueError("--nodes belongs to one method. Give --method conservative too.")
+        if self.method == "projected":
+            if self.stage_solver != Projected.stage_solver:
+                raise ValueError("projected is explicit. Drop --stage-solver.")
+            return Projected(self.order)
         if self.method != "rk4":
             nodes = {} if self.nodes is None else {"nodes": self.nodes}
             method = METHODS[self.method](self.order, stage_solver=self.stage_solver, **nodes)
@@ -97,6 +103,8 @@ def new_settings(flags: Namespace) -> Settings:
     dim = model.algebra.dim
     given.setdefault("members", next(n for limit, n in _DEFAULT_MEMBERS.items() if dim <= limit))
     saves = int(np.clip(_DEFAULT_SAVED_NUMBERS // (given["members"] * dim), 1, _DEFAULT_SAVES))
+    if given.get("method") == "projected":
+        given.setdefault("order", Projected().order)
     defaults = _controlled if given.keys() & _CONTROL else _on_grid
     return Settings(parameters=parameters, **defaults(model, given, saves) | given)
 

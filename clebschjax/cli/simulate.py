@@ -44,6 +44,7 @@ def command(flags: Namespace) -> ExitCode:
     with sources.blaming(settings.system):
         for span in chunks.spans:
             run.compile(span)
+        run.catch_up()
     compiling, earlier = time.perf_counter() - started, _steps_taken(run)
     if chunks.spans:
         reason = run.choice.reason and f", because of {run.choice.reason}"

@@ -12,6 +12,7 @@ from jax.scipy.linalg import block_diag
 
 from clebschjax._arrays import product
 from clebschjax._control import ALGEBRAIC
+from clebschjax.algebra._blocks import diagonal_blocks
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.system import LiePoissonSystem, StateFunction
@@ -64,6 +65,21 @@ def attitude_rate(algebra: LieAlgebra, sign: int, xi: Array, g: Array) -> Array:
         )
     matrix = matrix.astype(jnp.result_type(g))
     return product(g, matrix) if sign < 0 else product(matrix, g)
+
+
+def rotation_blocks(algebra: LieAlgebra) -> tuple[tuple[int, int], ...]:
+    """The first row and the size of each diagonal block of an attitude that stays unitary."""
+    if algebra.power_of is not None:
+        return rotation_blocks(algebra.power_of[0])
+    if algebra.matrices is not None and algebra.matrices.is_skew:
+        return ((0, algebra.matrices.size),)
+    with jax.ensure_compile_time_eval():
+        generic = np.random.default_rng(0).uniform(0.5, 1, algebra.dim)
+        matrix = np.asarray(_represented(algebra, jnp.asarray(generic)))
+    sizes, slack = diagonal_blocks(matrix != 0), 64 * np.finfo(matrix.dtype).eps
+    blocks = zip(np.cumsum([0, *sizes]).tolist(), sizes, strict=False)
+    defects = np.abs(matrix + matrix.conj().T) > slack * np.abs(matrix).max()
+    return tuple((k, size) for k, size in blocks if not defects[k : k + size, k : k + size].any())
 
 
 def _represented(algebra: LieAlgebra, xi: Array) -> Array:
@@ -128,6 +144,9 @@ class _Tracked(_Extension):
     def _carried(self, xi: Array, x: Any) -> Array:
         return attitude_rate(self.algebra, self.sign, xi, x)
 
+    def _attitude(self, x: Any) -> Any:
+        return x
+
     def _in_space(self, t: Any, mu: Array, g: Array, args: Any) -> Array:
         """μ, carried back by the coadjoint action of g."""
         left, right = (x.conj().T for x in (g, jnp.linalg.inv(g))[:: self.sign])
@@ -148,6 +167,9 @@ class _Steered(_Extension):
     def _carried(self, xi: Array, x: Any) -> Any:
         rate = attitude_rate(self.algebra, self.sign, xi, x[KEY])
         return jax.tree.map(jnp.zeros_like, x) | {KEY: rate}
+
+    def _attitude(self, x: Any) -> Any:
+        return x[KEY]
 
 
 @dataclass(frozen=True)

@@ -66,6 +66,10 @@ class CoupledSystem(BaseSystem):
         """The part of dx/dt that is linear in ξ = Dh and so feels the noise too, or None."""
         return None
 
+    def _attitude(self, x: Any) -> Any:
+        """The leaf of x that is the group element, or None."""
+        return None
+
     def energy(self, t: Any, mu: Any, x: Any, args: Any = None) -> Array:
         """The value h(t, μ, x, args), checked to be a real scalar."""
         return checked_energy(self.hamiltonian(t, vector(mu, self.algebra.dim, "mu"), x, args))

@@ -6,9 +6,13 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from clebschjax.algebra._blocks import block_means, group_means
 from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.methods.projection.attitude import Attitude
+from clebschjax.methods.projection.casimirs import Casimirs
 
 # Beyond this many operations in all, a function is evaluated at several points in a loop.
 _SIDE_BY_SIDE = 1500
@@ -25,6 +29,19 @@ class Function(Protocol):
 
 
 @dataclass(frozen=True)
+class Invariants:
+    """The energy h without noise, the Casimirs, and the attitude if there is one.
+
+    They `are_constant` if there is no force or noise, and h reads neither t nor x.
+    """
+
+    energy: Function
+    casimirs: Casimirs
+    attitude: Attitude | None
+    are_constant: bool
+
+
+@dataclass(frozen=True)
 class Dynamics:
     """dμ/dt = −sign·ad*_Dh μ + f and dx/dt = rates. The whole state is u = (μ, x).
 
@@ -36,6 +53,7 @@ class Dynamics:
         degree: That of h as a polynomial in μ, or infinity.
         autonomous: Whether no function reads the time.
         resolvent: If f has a stiff linear part L, (1 − zL)⁻¹v, with z and v in place of t and μ.
+        invariants: What a projection needs to know, if the method has one.
     """
 
     algebra: LieAlgebra = field(compare=False)
@@ -47,6 +65,7 @@ class Dynamics:
     degree: float
     autonomous: bool
     resolvent: Function | None = None
+    invariants: Invariants | None = None
     _bracket: Hashable = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -70,11 +89,27 @@ class Dynamics:
 
     def velocity(self, t: Array, u: Array, args: Any) -> Array:
         """du/dt."""
-        mu, x = self.split(u)
+        return self.velocity_and_force(t, u, args)[0]
+
+    def velocity_and_force(self, t: Array, u: Array, args: Any) -> tuple[Array, Array | None]:
+        """du/dt, and the f in it."""
+        (mu, x), force = self.split(u), None
         rate = -self.sign * self.algebra.coadjoint(self.gradient(t, mu, x, args), mu)
         if self.force is not None:
-            rate += self.force(t, mu, x, args)
-        return rate if self.rates is None else jnp.concatenate([rate, self.rates(t, mu, x, args)])
+            rate += (force := self.force(t, mu, x, args))
+        if self.rates is not None:
+            rate = jnp.concatenate([rate, self.rates(t, mu, x, args)])
+        return rate, force
+
+    def largest(self, sizes: Array) -> Array:
+        """Each entry replaced by the largest of μ, or of its leaf of x."""
+        return largest_in_group(sizes, (self.algebra.dim, *self.groups))
+
+    def means(self, sizes: Array) -> Array:
+        """Each entry replaced by the mean of its block of μ, or of its leaf of x."""
+        mu, x = self.split(sizes)
+        mu = block_means(self.algebra, mu)
+        return mu if x is None else jnp.concatenate([mu, group_means(x, self.groups)], axis=-1)
 
 
 def at_points(function: Callable[..., Array], cost: int, *points: Any) -> Array:
@@ -88,6 +123,11 @@ def largest_in_group(values: Array, groups: tuple[int, ...]) -> Array:
     """Each entry replaced by the largest of its group."""
     ends = [sum(groups[:k]) for k in range(1, len(groups))]
     return jnp.concatenate([jnp.full_like(x, x.max()) for x in jnp.split(values, ends)])
+
+
+def generic_direction(like: Array) -> Array:
+    """Entries from 1/2 to 1 in no pattern, so that no symmetry hides a derivative along them."""
+    return jnp.asarray(np.random.default_rng(0).uniform(0.5, 1, like.shape), like.dtype)
 
 
 def _anonymous(algebra: LieAlgebra) -> Any:

@@ -5,6 +5,7 @@ samples both ends, and so notices a kink anywhere in the step. Its sweeps start 
 through the stages, whose error is of order s + 1, and each gains one order.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
 from math import factorial
 
@@ -15,7 +16,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from clebschjax._arrays import contract
-from clebschjax.methods.dynamics import Dynamics, at_points
+from clebschjax.methods.dynamics import Dynamics, at_points, generic_direction
 from clebschjax.methods.scheme import Step
 
 
@@ -39,6 +40,20 @@ def local_error(dynamics: Dynamics, step: Step, u: Array, changes: Array) -> Arr
     )
 
 
+def quadrature_error(
+    function: Callable[[Array, Array], Array], step: Step, u: Array, changes: Array
+) -> tuple[Array, Array]:
+    """The error of the step's integral of function(t, u), and the integral of its size."""
+    stages = len(changes) - 1
+    (nodes, guess, integrals), (gauss, weights) = _lobatto(stages), legendre.leggauss(stages)
+    points = [jnp.zeros_like(u)[None], contract(jnp.asarray(guess, u.dtype), changes), changes[:-1]]
+    times = step.times(np.concatenate([nodes, (gauss + 1) / 2]))
+    values = lax.map(lambda x: function(*x), (times, u[None] + jnp.concatenate(points)))
+    difference = np.concatenate([integrals[-1], -weights / 2]).astype(u.dtype)
+    error = contract(jnp.asarray(difference), values[1:] - values[:1])
+    return jnp.abs(step.length * error), jnp.abs(step.length) * jnp.abs(values).max(axis=0)
+
+
 def linear_error(dynamics: Dynamics, step: Step, u: Array, stages: int) -> Array:
     """The error of a step for each radian that it turns the tangents at u, if u stands still.
 
@@ -51,11 +66,8 @@ def linear_error(dynamics: Dynamics, step: Step, u: Array, stages: int) -> Array
         size = jnp.abs(image).max()
         return jnp.where(size > 0, image / size, 0), last, size * jnp.abs(step.length)
 
-    vector, zero = (
-        np.random.default_rng(0).uniform(0.5, 1, len(u)).astype(u.dtype),
-        jnp.zeros((), u.dtype),
-    )
-    _, before, last = lax.fori_loop(0, 6, iterate, (jnp.asarray(vector), zero, zero))
+    zero = jnp.zeros((), u.dtype)
+    _, before, last = lax.fori_loop(0, 6, iterate, (generic_direction(u), zero, zero))
     constant = factorial(stages) ** 2 / (factorial(2 * stages) * factorial(2 * stages + 1))
     return jnp.nan_to_num(constant * (before * last) ** stages)
 

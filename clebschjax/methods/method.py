@@ -2,14 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from clebschjax._arrays import integer
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.methods.dynamics import Dynamics
-from clebschjax.methods.scheme import Scheme
 from clebschjax.methods.tableau import Tableau, gauss_legendre
 
 MAX_ORDER = 16
@@ -29,7 +28,7 @@ class Method(ABC):
         """Raise or warn about what would go wrong in a run. `mu0` is None if it is traced."""
 
     @abstractmethod
-    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
+    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Any, ...]:
         """Ways to take the same step. A member that one of them declines goes to the next."""
 
 

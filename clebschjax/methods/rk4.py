@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -40,13 +39,10 @@ class _Explicit(Scheme):
         return unknowns, y[None]
 
     def increment(self, unknowns: Array, y: Array, step: Step) -> Array:
-        start, middle, end = step.times(np.array([0, 0.5, 1]))
-        # Sampling just inside the step puts a jump of a control at either end on its proper side.
-        rounding = jnp.finfo(step.t.dtype).eps * jnp.abs(step.t)
-        inside = 8 * (rounding * jnp.sign(step.dt) + float(jnp.finfo(y.dtype).eps) * step.dt)
+        start, middle, end = step.times_inside(np.array([0, 0.5, 1]))
         dt, slope = step.length, self.dynamics.velocity
-        k1 = slope(start + inside, y, step.args)
+        k1 = slope(start, y, step.args)
         k2 = slope(middle, y + dt / 2 * k1, step.args)
         k3 = slope(middle, y + dt / 2 * k2, step.args)
-        k4 = slope(end - inside, y + dt * k3, step.args)
+        k4 = slope(end, y + dt * k3, step.args)
         return dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)

@@ -53,6 +53,13 @@ class Step(NamedTuple):
             return times
         return times + lax.stop_gradient(jnp.clip(times, *self.window) - times)
 
+    def times_inside(self, nodes: np.ndarray) -> Array:
+        """Those at the two ends lie just inside, which puts a jump there on its proper side."""
+        rounding = jnp.finfo(self.t.dtype).eps * jnp.abs(self.t) * jnp.sign(self.dt)
+        inside = 8 * (rounding + float(jnp.finfo(self.scale.mu.dtype).eps) * self.dt)
+        sides = (nodes == 0).astype(self.dt.dtype) - (nodes == 1)
+        return self.times(nodes) + lax.stop_gradient(inside) * sides
+
     def sample(self, function: Function, nodes: np.ndarray, mix: Any, mus: Array) -> Array:
         """A function at some nodes. `mix` takes increments and a start to the values there."""
         xs = None if self.x is None else mix(self.x[1], self.x[0])

@@ -35,7 +35,9 @@ class Bookmark:
         x: The final x as a pytree.
         seed: That of the noise.
         control: With error control: "t1", the "time" that was reached, the "reach" of the next
-            step, "rtol", "atol" and "max_steps".
+            step, "rtol", "atol", "max_steps" and any "max_dt".
+        carried: At the anchor, the "levels" of a projection and the "sides" and "counts" of
+            events. And the "jumps" that were declared, and whether the noise is "timed".
     """
 
     t0: Any
@@ -50,14 +52,26 @@ class Bookmark:
     x: Any = None
     seed: Any = None
     control: Any = None
+    carried: Any = None
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Event:
-    """Whether a run met a zero of its `stop` function, and its time and state, or else NaN."""
+class Stop:
+    """Whether an event stopped a run, and its time and state, or else NaN."""
 
     occurred: Array
+    t: Array
+    mu: Array
+    x: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Record:
+    """How often an event fired, and its first times and states before any reset, then NaN."""
+
+    count: Array
     t: Array
     mu: Array
     x: Any
@@ -82,7 +96,9 @@ class Solution:
         q: The saved q, (saves, n), from `solve_canonical`. Otherwise None.
         p: The saved p, likewise.
         x: The saved x of a coupled system, with an axis of saves on each leaf. None with `save_fn`.
-        event: With `stop`, its `.occurred`, `.t`, `.mu` and `.x`. Otherwise None.
+        event: With `stop` or `events`, the `.occurred`, `.t`, `.mu` and `.x` of the one that ended
+            the run. Otherwise None.
+        events: For each of `events`, its `.count`, and `.t`, `.mu` and `.x` with `max_events` rows.
     """
 
     ts: Array
@@ -96,6 +112,7 @@ class Solution:
     _bookmark: Bookmark
     x: Any = None
     event: Any = None
+    events: tuple[Record, ...] = ()
 
     @property
     def success(self) -> Array:
@@ -132,17 +149,22 @@ _KINKS = (
     "A force that jumps with the state, such as jnp.sign(mu) or the gradient of a ReLU network, "
     "can leave a step without a solution: smooth it, as in jnp.tanh(mu / width) or softplus"
 )
+_ATOL = "Where a part of the state is zero but for rounding, give an atol"
 _EXPLANATIONS = {
-    Status.NOT_CONVERGED: "the stage equations did not converge. Take a smaller dt, and check "
+    Status.NOT_CONVERGED: "the stages or the projection did not converge. Take a smaller dt, and check "
     f"that the solution does not blow up. {_KINKS}",
     Status.NOT_FINITE: "a value was not finite. Check that args are finite, that the state stays "
-    "where the Hamiltonian is defined and that it does not blow up, or take a smaller dt",
+    "where the Hamiltonian and any condition are defined and that it does not blow up, or take a "
+    "smaller dt",
     Status.NO_LIFT: "no (q, p) reaches the state. Use cj.Coadjoint, which needs no lift",
     Status.MAX_STEPS: "error control has used up max_steps. Raise max_steps or rtol. A stiff "
-    f"system does better with dt and steps. {_KINKS}",
+    f"system does better with dt and steps. {_ATOL}. {_KINKS}",
     Status.STEP_TOO_SMALL: "the step is too short for the precision of the time. Check that the "
     "solution does not blow up, pass the times of any jumps as jumps=, and count the time from "
-    f"near the run. {_KINKS}",
+    f"near the run. {_ATOL}. {_KINKS}",
+    Status.EVENTS_PILE_UP: "its events pile up, as a ball's last bounces do. Let the reset move the "
+    "state clear of the zero, end the series with a second event that stops the run or changes a "
+    "mode, or for very many events in one step take a smaller dt",
 }
 
 

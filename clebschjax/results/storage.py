@@ -16,18 +16,20 @@ from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.coadjoint import Coadjoint
 from clebschjax.methods.conservative import Conservative
 from clebschjax.methods.isospectral import Isospectral
+from clebschjax.methods.projected import Projected
 from clebschjax.methods.rk4 import RK4
-from clebschjax.results.solution import Bookmark, Event, Solution
+from clebschjax.results.solution import Bookmark, Record, Solution, Stop
 
-FORMAT, VERSIONS = "clebschjax-solution", (1, 2)
+FORMAT, VERSIONS = "clebschjax-solution", (1, 2, 3)
 
 _METHODS = {
-    method.__name__: method for method in (Clebsch, Isospectral, Coadjoint, Conservative, RK4)
+    method.__name__: method
+    for method in (Clebsch, Isospectral, Coadjoint, Conservative, Projected, RK4)
 }
 _STATES = "mu", "q", "p"
 _BOOKMARK = "t0", "dt", "steps", "anchor_step", "anchor", "anchor_counts", "final"
 _STATS = "steps", "sweeps", "newton_iterations", "rejected"
-_BOOKMARK_EXTRAS = "velocity", "x", "seed", "control"
+_BOOKMARK_EXTRAS = "velocity", "x", "seed", "control", "carried"
 
 
 def save(path: str | os.PathLike[str], solution: Solution) -> None:
@@ -57,7 +59,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
 
 
 def write(path: str | os.PathLike[str], solution: Solution, notes: Mapping[str, Any]) -> None:
-    """As `save`, with notes that JSON can hold. A run that version 1 can hold is written so."""
+    """As `save`, with notes that JSON can hold. It is written in the oldest version that holds it."""
     if not isinstance(solution, Solution):
         raise TypeError(f"save takes a path and then a Solution, got a {type(solution).__name__}.")
     if any(isinstance(x, Tracer) for x in jax.tree.leaves(solution)):
@@ -67,6 +69,7 @@ def write(path: str | os.PathLike[str], solution: Solution, notes: Mapping[str, 
         raise FileNotFoundError(f"Cannot write {target}: make the folder {target.parent} first.")
     extras = {name: tree for name, tree in _extras(solution).items() if tree is not None}
     version = 2 if extras or isinstance(method, Conservative) else 1
+    version = 3 if mark.carried is not None or "max_dt" in (mark.control or {}) else version
     header = {
         "method": {"name": type(method).__name__, **vars(method)},
         "save_every": mark.save_every,
@@ -107,9 +110,15 @@ def write(path: str | os.PathLike[str], solution: Solution, notes: Mapping[str, 
 
 
 def _extras(solution: Solution) -> dict[str, Any]:
-    """The pytrees that version 2 adds."""
+    """The pytrees that later versions add."""
     resumed = {f"resume_{name}": getattr(solution._bookmark, name) for name in _BOOKMARK_EXTRAS}
-    return {"x": solution.x, "event": solution.event and dict(vars(solution.event)), **resumed}
+    event, events = solution.event and dict(vars(solution.event)), solution.events
+    return {
+        "x": solution.x,
+        "event": event,
+        "events": [dict(vars(x)) for x in events] or None,
+        **resumed,
+    }
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Solution, dict[str, Any]]:
@@ -181,7 +190,8 @@ def _solution(arrays: dict[str, Any], version: int) -> tuple[Solution, dict[str,
         p=arrays["p"] if lifted else None,
         _bookmark=Bookmark(**mark, save_every=header["save_every"]),
         x=extras.get("x"),
-        event=Event(**extras["event"]) if "event" in extras else None,
+        event=Stop(**extras["event"]) if "event" in extras else None,
+        events=tuple(Record(**x) for x in extras.get("events", ())),
     )
     return solution, header["notes"]
 

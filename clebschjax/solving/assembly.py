@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array
 
 from clebschjax._settings import own_settings
-from clebschjax.results.solution import SAVED, Bookmark, Event, Solution, raise_if_failed
+from clebschjax.results.solution import SAVED, Bookmark, Record, Solution, Stop, raise_if_failed
 from clebschjax.solving.driver import Result, run_member
 from clebschjax.solving.inputs import concrete
 from clebschjax.solving.launch import launch
-from clebschjax.solving.program import Given, Program
+from clebschjax.solving.program import Arguments, Program
 from clebschjax.solving.request import Request
+from clebschjax.solving.timing import require_resolved_run
+from clebschjax.transforms.simulation import Anchor
 
 
 def simulate(request: Request, save_every: int | None) -> Solution:
@@ -23,7 +25,7 @@ def simulate(request: Request, save_every: int | None) -> Solution:
     solution = launch(_solution, request)
     mark, anchor_step = solution._bookmark, given.last
     if mark.velocity is None:
-        segment = program.problem(False).segment()
+        segment = program.problem.segment()
         anchor_step = given.last - 1 - (given.last - 1 - given.first) % segment
     with own_settings():
         dt = given.t1 - given.t0 if given.dt is None else given.dt
@@ -31,10 +33,22 @@ def simulate(request: Request, save_every: int | None) -> Solution:
     control = None
     if given.tolerance is not None:
         control = {**mark.control, **given.tolerance._asdict(), "t1": given.t1}
+        if given.tolerance.max_dt is None:
+            del control["max_dt"]
+        if not program.functions.dynamics.autonomous:
+            require_resolved_run(
+                given.t0, control["time"], given.tolerance, solution.stats["steps"]
+            )
+    carried = {"jumps": given.jumps, "timed": given.timed, **mark.carried}
+    carried = {name: x for name, x in carried.items() if x is not None}
     every = 0 if given.ts is not None else save_every if control is None else None
     shared = {"t0": given.t0, "dt": dt, "steps": given.last, "anchor_step": np.int32(anchor_step)}
     return replace(
-        solution, ts=ts, _bookmark=replace(mark, **shared, save_every=every, control=control)
+        solution,
+        ts=ts,
+        _bookmark=replace(
+            mark, **shared, save_every=every, control=control, carried=carried or None
+        ),
     )
 
 
@@ -57,7 +71,7 @@ def states(program: Program, u: Array) -> tuple[Array, Any]:
     return mu, None if layout is None or x is None else layout.rebuilt(x)
 
 
-def _solution(program: Program, given: Given) -> Solution:
+def _solution(program: Program, given: Arguments) -> Solution:
     """That of one member, without what members may share."""
     result, functions = run_member(program, given), program.functions
     saved: dict[str, Any] = dict.fromkeys(["ts", *SAVED])
@@ -70,41 +84,48 @@ def _solution(program: Program, given: Given) -> Solution:
         )
     else:
         saved["mu"], saved["x"] = states(program, result.rows[0])
-    tally, crossing = result.report.tally, result.crossing
+    statistics = result.report.statistics
     stats = {
         "steps": result.steps,
-        "sweeps": tally.sweeps,
-        "newton_iterations": tally.newton_iterations,
+        "sweeps": statistics.sweeps,
+        "newton_iterations": statistics.newton_iterations,
     }
     if given.tolerance is not None:
-        stats["rejected"] = tally.rejected
-    event = crossing and Event(crossing.found, crossing.t, *states(program, crossing.u))
-    mark = _bookmark(program, given, result)
+        stats["rejected"] = statistics.rejected
+    listed = result.events[: program.listed]
     return Solution(
         status=result.status,
         stats=stats,
         method=program.method,
-        _bookmark=mark,
-        event=event,
+        _bookmark=_bookmark(program, given, result),
+        event=_stop(program, result) if result.events else None,
+        events=tuple(Record(count, t, *states(program, u)) for count, t, u in listed),
         **saved,
     )
 
 
-def _bookmark(program: Program, given: Given, result: Result) -> Bookmark:
+def _stop(program: Program, result: Result) -> Stop:
+    """The first firing of whichever event has stopped the run."""
+    t, u = (jnp.full_like(x[0], jnp.nan) for x in result.events[0][1:])
+    for rule, found in zip(program.functions.events, result.events, strict=True):
+        if rule.stops:
+            t, u = (jnp.where(found.count > 0, *x) for x in [(found.t[0], t), (found.u[0], u)])
+    return Stop(result.report.statistics.stopped, t, *states(program, u))
+
+
+def _bookmark(program: Program, given: Arguments, result: Result) -> Bookmark:
     report, final = result.report, jax.lax.stop_gradient(result.final)
-    anchor, counts = report.anchor
-    if report.velocity is not None:
-        anchor, counts = (
-            report.end.u,
-            jnp.stack([report.tally.sweeps, report.tally.newton_iterations]),
-        )
-    pace = report.end.pace
-    control = pace and {"reach": pace.reach, "time": jax.lax.stop_gradient(result.time)}
-    extras = report.velocity, states(program, final)[1], given.seed, control
-    return Bookmark(None, None, None, None, jnp.stack(anchor), counts, final, None, *extras)
+    u, memory, work, counts = report.anchor or Anchor.at(report.end, report.statistics)
+    control = given.tolerance and {
+        "reach": memory.next_dt,
+        "time": jax.lax.stop_gradient(result.time),
+    }
+    carried = {"levels": memory.levels, "sides": memory.sides, "counts": counts}
+    extras = report.velocity, states(program, final)[1], given.seed, control, carried
+    return Bookmark(None, None, None, None, jnp.stack(u), work, final, None, *extras)
 
 
-def _saved_times(program: Program, given: Given) -> Array:
+def _saved_times(program: Program, given: Arguments) -> Array:
     """They have the precision of the state, unless that is known not to tell them apart."""
     xp = (
         np

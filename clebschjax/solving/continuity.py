@@ -8,10 +8,29 @@ import numpy as np
 from jax import Array
 
 from clebschjax.results.solution import Solution
-from clebschjax.solving.driver import course_of
+from clebschjax.solving.driver import inputs_of
 from clebschjax.solving.launch import launch
-from clebschjax.solving.program import Given, Program
+from clebschjax.solving.program import Arguments, Program
 from clebschjax.solving.request import Request
+
+
+def require_same_jumps(past: Solution, request: Request, going: np.ndarray) -> None:
+    """Each jump that the run was told of, and that still lies ahead, must be given again."""
+    mark, given = past._bookmark, request.given
+    if "jumps" not in (mark.carried or {}):
+        return
+    start = given.t0 if given.dt is None else given.t0 + given.first * given.dt
+    old, new = mark.carried["jumps"], np.full(1, np.nan) if given.jumps is None else given.jumps
+    old, new, start, dt = (
+        np.broadcast_to(x, (*going.shape, np.shape(x)[-1]))[going]
+        for x in (old, new, np.asarray(start)[..., None], np.asarray(mark.dt)[..., None])
+    )
+    for before, now, t0, direction in zip(old, new, start, np.sign(dt), strict=True):
+        if len(lost := np.setdiff1d(before[(before - t0) * direction >= 0], now)):
+            raise ValueError(
+                f"The run was made with jumps, and the one at t = {lost[0]:g} is still to come. "
+                "Resume it with the same jumps=."
+            )
 
 
 def require_same_run(past: Solution, onward: Solution, request: Request, going: np.ndarray) -> None:
@@ -53,12 +72,12 @@ def _agree(old: np.ndarray, new: np.ndarray) -> bool:
     return np.allclose(new, old, rtol=0, atol=tolerance, equal_nan=True)
 
 
-def _observed(program: Program, given: Given) -> list[Array]:
+def _observed(program: Program, given: Arguments) -> list[Array]:
     """What is saved at the start, where `mu` is the whole state."""
-    course = course_of(program, given)
-    return program.problem(True).saved(course, course.times.start(), given.mu)
+    inputs = inputs_of(program, given)
+    return program.problem.saved(inputs, inputs.times.time(inputs.first_clock()), given.mu)
 
 
-def _velocity(program: Program, given: Given) -> Any:
-    course = course_of(program, given)
-    return program.problem(False).velocity_before(course, course.times.start(), given.mu)
+def _velocity(program: Program, given: Arguments) -> Any:
+    inputs = inputs_of(program, given)
+    return program.problem.velocity_before(inputs, inputs.first_clock(), given.mu)

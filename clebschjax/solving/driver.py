@@ -1,33 +1,29 @@
-"""What a call does for one member: its run, and the partial steps to the times that it asks for."""
+"""What a call does for one member: from its arguments to the inputs of a run, and back."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, ShapeDtypeStruct, lax
+import numpy as np
+from jax import Array, ShapeDtypeStruct
 
-from clebschjax._arrays import ceil_div
 from clebschjax.methods.scheme import Sum
 from clebschjax.solving import sampling
-from clebschjax.solving.program import Given, Program
-from clebschjax.solving.roots import bracketed_root
-from clebschjax.stepping.noise import Noise
-from clebschjax.stepping.problem import Course, Problem
-from clebschjax.stepping.reverse import Plan
-from clebschjax.stepping.state import Bracket
+from clebschjax.solving.program import Arguments, Program
+from clebschjax.stepping.noise import Noise, step_on_grid
+from clebschjax.stepping.problem import Inputs, SaveTimes, Tolerance
 from clebschjax.stepping.status import Status
-from clebschjax.stepping.timetable import Clock, Timetable
+from clebschjax.stepping.timetable import Timetable, ascending
 from clebschjax.transforms.evaluation import evaluated
-from clebschjax.transforms.masking import excused
+from clebschjax.transforms.masking import masked
 from clebschjax.transforms.primitive import for_members
 from clebschjax.transforms.simulation import Outcome, Report, Simulation, Start
 
 
-class Crossing(NamedTuple):
-    """A zero of the surface. It is NaN unless it was `found`."""
+class Firings(NamedTuple):
+    """How often an event fired, and the first times and states. Any further rows are NaN."""
 
-    found: Array
+    count: Array  # type: ignore[assignment]
     t: Array
     u: Array
 
@@ -36,14 +32,12 @@ class Result(NamedTuple):
     """One member's results.
 
     Attributes:
-        rows: What was saved, unless the run saves its crossings.
-        crossing: The event of a run that may stop, or the crossings of one that saves them.
         steps: The last step that was completed, or with error control their number.
         time: The time that was reached.
     """
 
     rows: list[Array]
-    crossing: Crossing | None
+    events: list[Firings]
     status: Array
     steps: Array
     time: Array
@@ -51,173 +45,117 @@ class Result(NamedTuple):
     report: Report
 
 
-def run_member(program: Program, given: Given) -> Result:
-    u, course = initial_state(program, given), course_of(program, given)
-    times, on_grid = course.times, given.tolerance is None
-    off_grid = on_grid and given.ts is not None
-    places: Any
-    if off_grid:
-        saves, places = sampling.steps_before(given.ts, given.t0, given.dt, *given.saves)
-    elif not on_grid:
-        nodes, places = sampling.nodes_through(given.ts, given.t0, given.t1)
-        times = times._replace(nodes=nodes, last=jnp.int32(len(nodes) - 1))
-        saves = jnp.arange(len(nodes), dtype=jnp.int32)
-    else:
-        saves = given.saves
-    spare = jnp.full(max(program.rows - len(saves), 0), -1, jnp.int32)
-    course = course._replace(times=times, saves=jnp.concatenate([saves, spare]))
-    start = Start(
-        Sum(u, jnp.zeros_like(u) if given.error is None else given.error), given.reach, course
+def run_member(program: Program, given: Arguments) -> Result:
+    u, inputs = initial_state(program, given), inputs_of(program, given)
+    error = jnp.zeros_like(u) if given.error is None else given.error
+    leaves, tree = jax.tree.flatten(Start(Sum(u, error), given.memory, inputs))
+    observe = program.functions.observe
+    saved = observe.shapes if observe else (ShapeDtypeStruct(u.shape, program.dtype),)
+    simulation = Simulation(program.problem, tree, saved, program.plan, program.progress)
+    outputs = for_members(simulation, leaves, program.backend, program.functions.obstacle)
+    outcome: Outcome = jax.tree.unflatten(jax.tree.structure(simulation.outline(leaves)), outputs)
+
+    report, times = outcome.report, inputs.times
+    steps = report.statistics.steps + times.first
+    status = _status(program, given, times, report)
+    count = (
+        len(given.ts) if given.ts is not None else 2 if given.saves is None else len(given.saves)
     )
-    rows, final, report = _simulate(
-        program, program.problem(not off_grid), start, program.plan, program.progress
-    )
-
-    status, steps = report.tally.status, report.tally.steps + times.first
-    crossing = None
-    if program.watch is not None:
-        locate = partial(_located, program, course, u)
-        if report.crossings is None:
-            end, stopped = report.end, report.tally.stopped & (status == 0)
-            assert end.bracket is not None
-            crossing, stumbled = locate(stopped, final, end.clock, end.bracket)
-        else:
-            found = jnp.arange(len(rows[0])) < report.end.row
-            (crossing, stumbled), rows = jax.vmap(locate)(found, rows[0], *report.crossings), []
-        status = jnp.where(status == 0, stumbled.max(), status)
-
-    if off_grid:
-        rows, stumbled = _at_times(program, course, given, rows[0][places], saves[places], crossing)
-        earliest = jnp.where(stumbled != 0, saves[places], steps).min()
-        steps = jnp.where(status == 0, earliest, steps)
-        status = jnp.where(status == 0, stumbled.max(), status)
-    elif given.ts is not None:
-        inside = sampling.is_within(given.ts, given.t0, given.t1)
-        rows = [_unless(inside, x[places]) for x in rows]
-        outside = jnp.any(~inside & ~jnp.isnan(given.ts))
-        status = jnp.where((status == 0) & outside, Status.NOT_FINITE.code, status)
-    else:
-        rows = [x[: len(saves)] for x in rows]
-    if on_grid and not program.functions.dynamics.autonomous:
-        blurred = sampling.time_rounding(given.t0, given.dt, given.last) >= jnp.abs(given.dt)
-        status = jnp.where(
-            (status == 0) & blurred & (given.dt != 0), Status.STEP_TOO_SMALL.code, status
-        )
-    rows = [excused(x, status != 0) for x in rows]
-    return Result(rows, crossing, status, steps, times.time(report.end.clock), final, report)
+    rows = [masked(x[:count], status != 0) for x in outcome.rows]
+    time = times.time(report.end.clock)
+    return Result(rows, _firings(outcome, status != 0), status, steps, time, outcome.final, report)
 
 
-def initial_state(program: Program, given: Given) -> Array:
+def initial_state(program: Program, given: Arguments) -> Array:
     layout = program.functions.x_layout
     if layout is None:
         return given.mu
     return jnp.concatenate([given.mu, layout.flattened(given.x, program.dtype, "x0")])
 
 
-def course_of(program: Program, given: Given) -> Course:
+def inputs_of(program: Program, given: Arguments) -> Inputs:
     dt = given.t1 - given.t0 if given.dt is None else given.dt
-    times, functions = Timetable(given.t0, dt, given.first, given.last), program.functions
-    jumps = [] if given.jumps is None else [given.jumps]
-    if functions.jumps is not None:
-        # They depend on neither the time nor the state.
-        _, mu, x, _ = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), functions.jumps.signature)
-        white = jnp.zeros(functions.channels, program.dtype)
-        declared = partial(evaluated, program.problem(False), functions.jumps)
-        jumps.append(declared(given.t0, mu, x, (given.args, white)))
+    times = Timetable(given.t0, dt, given.first, given.last)
+    jumps = [(x.ravel(), -1) for x in [given.jumps, *signal_times(program, given)] if x is not None]
+    jumps += [(x, k) for k, x in enumerate(given.timers) if x is not None]
     if jumps:
-        times = times.with_jumps(jnp.concatenate(jumps))
-    noise = None if given.seed is None else Noise(given.seed, dt, jnp.int32(0))
-    return Course(times, list(given.args), given.saves, given.tolerance, noise)
+        owners = np.concatenate([np.full(len(x), k, np.int32) for x, k in jumps])
+        times = times.with_jumps(jnp.concatenate([x for x, _ in jumps]), owners)
+    noise = None
+    if given.seed is not None:
+        shift = jnp.where(given.timed, step_on_grid(given.t0, dt), 0)
+        noise = Noise(given.seed, dt, shift, given.timed)
+    lag = jnp.zeros_like(dt) if program.problem.has_resets else None
+    saves, tolerance = _saves(program, given, times), bounded_tolerance(program, given)
+    return Inputs(times, list(given.args), saves, tolerance, noise, lag)
 
 
-def _simulate(
-    program: Program, problem: Problem, start: Start, plan: Plan, progress: Any
-) -> Outcome:
-    inputs, tree = jax.tree.flatten(start)
-    observe = program.functions.observe if problem.observe else None
-    saved = observe.shapes if observe else (ShapeDtypeStruct(start.u.value.shape, program.dtype),)
-    simulation = Simulation(problem, tree, saved, plan, progress)
-    outputs = for_members(simulation, inputs, program.backend, program.functions.obstacle)
-    return jax.tree.unflatten(jax.tree.structure(simulation.outline(inputs)), outputs)
+def signal_times(program: Program, given: Arguments) -> list[Array]:
+    """For each reading of a signal, the times at which steps end, along the last axis."""
+    functions = program.functions
+    if functions.jumps is None:
+        return []
+    # They depend on neither the time nor the state.
+    _, mu, x, _ = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), functions.jumps.signature)
+    white = jnp.zeros(functions.channels, program.dtype)
+    return evaluated(program.problem, functions.jumps, given.t0, mu, x, (given.args, white))
 
 
-def _partial_step(
-    program: Program, observes: bool, course: Course, times: Timetable, n: Array, u: Array
-) -> Outcome:
-    """One step on a timetable of its own, which lies within step n of a course."""
-    noise = course.noise and course.noise._replace(shift=n)
-    own = Course(times, course.args, jnp.ones(1, jnp.int32), None, noise)
-    problem = program.partial_step(observes)
-    plan = Plan.for_segments(
-        ceil_div(1 if times.jumps is None else len(times.jumps), problem.segment())
-    )
-    return _simulate(program, problem, Start(Sum(u, jnp.zeros_like(u)), None, own), plan, None)
+def bounded_tolerance(program: Program, given: Arguments) -> Tolerance | None:
+    """It has a longest step by default wherever a pulse could come, by the time or by x."""
+    tolerance, dynamics = given.tolerance, program.functions.dynamics
+    if tolerance is None or tolerance.max_dt is not None:
+        return tolerance
+    if dynamics.autonomous and not dynamics.groups:
+        return tolerance
+    return tolerance._replace(max_dt=sampling.longest_step(given.t0, given.t1))
 
 
-def _at_times(
-    program: Program,
-    course: Course,
-    given: Given,
-    states: Array,
-    steps: Array,
-    event: Crossing | None,
-) -> tuple[list[Array], Array]:
-    """The rows at `ts`, each by a partial step from the state before it, and the status of each."""
-    t0, dt, ts = given.t0, given.dt, given.ts
-    inside = sampling.is_within(ts, *(t0 + n * dt for n in given.saves))
-    wanted = inside & jnp.isfinite(states).all(axis=1)
-    if event is not None:
-        wanted &= ~((ts - event.t) * dt > 0)
-
-    def reach(t: Array, n: Array, u: Array, wanted: Array) -> tuple[list[Array], Array]:
-        jumps, start = course.times.jumps, t0 + n * dt
-        remainder = jnp.where(wanted, t - start, 0)
-        times = Timetable(
-            start,
-            remainder,
-            jnp.int32(0),
-            jnp.int32(1),
-            None,
-            None if jumps is None else jumps - n * dt,
-        )
-        rows, _, report = _partial_step(program, True, course, times, n, _unless(wanted, u))
-        return [_unless(wanted, x[0]) for x in rows], jnp.where(wanted, report.tally.status, 0)
-
-    rows, statuses = jax.vmap(reach)(ts, steps, states, wanted)
-    return rows, jnp.where(inside | jnp.isnan(ts), statuses, Status.NOT_FINITE.code)
+def _saves(program: Program, given: Arguments, times: Timetable) -> Array | SaveTimes:
+    """Any rows beyond those of the run are never due."""
+    if given.ts is not None:
+        ts = jnp.where(_within_run(given), given.ts, jnp.nan)
+        ts = jnp.pad(ts, (0, max(program.rows - len(ts), 0)), constant_values=jnp.nan)
+        order = ascending(times.direction * ts)
+        return SaveTimes(ts[order], order)
+    if given.saves is None:
+        return jnp.arange(2, dtype=jnp.int32)
+    spare = jnp.full(max(program.rows - len(given.saves), 0), -1, jnp.int32)
+    return jnp.concatenate([given.saves, spare])
 
 
-def _located(
-    program: Program,
-    course: Course,
-    start: Array,
-    found: Array,
-    u: Array,
-    clock: Clock,
-    bracket: Bracket,
-) -> tuple[Crossing, Array]:
-    """The zero within a step that ended at u, by a partial step back, and that one's status."""
-    assert program.functions.height is not None
-    problem = program.problem(False)
-    height: Any = partial(evaluated, problem, program.functions.height)
-    # Where there is no zero, harmless numbers take the place of NaN, which would spoil gradients.
-    end = jnp.where(found, course.times.time(clock), course.times.t0)
-    u, dt = jnp.where(found, u, start), jnp.where(found, bracket.dt, 0)
-    n = clock.n - clock.at_node
-
-    def back(fraction: Array) -> tuple[Array, Array, Array]:
-        times = Timetable(end, -fraction.astype(dt.dtype) * dt, jnp.int32(0), jnp.int32(1))
-        _, state, report = _partial_step(program, False, course, times, n, u)
-        return end + times.dt, jnp.where(found, state, u), report.tally.status
-
-    def residual(fraction: Array) -> Array:
-        return jnp.where(found, problem.evaluate(height, course, *back(fraction)[:2])[0], fraction)
-
-    ends = jnp.where(found, bracket.after, 0), jnp.where(found, bracket.before, 1)
-    t, state, status = back(bracketed_root(residual, *lax.stop_gradient(ends)))
-    return Crossing(found, _unless(found, t), _unless(found, state)), jnp.where(found, status, 0)
+def _within_run(given: Arguments) -> Array:
+    if given.dt is None:
+        return sampling.is_within(given.ts, given.t0, given.t1)
+    ends = given.t0 + given.saves.astype(given.dt.dtype) * given.dt
+    return sampling.is_within(given.ts, *ends)
 
 
-def _unless(wanted: Array, rows: Array) -> Array:
-    """NaN in place of the rows that are not wanted."""
-    return jnp.where(jnp.expand_dims(wanted, range(wanted.ndim, rows.ndim)), rows, jnp.nan)
+def _status(program: Program, given: Arguments, times: Timetable, report: Report) -> Array:
+    """That of the run, or else what was wrong with times that could not be checked before it."""
+    statistics = report.statistics
+    if given.ts is not None:
+        outside = jnp.any(~_within_run(given) & ~jnp.isnan(given.ts))
+        statistics = statistics.failing(jnp.where(outside, Status.NOT_FINITE.code, 0))
+    if not program.functions.dynamics.autonomous:
+        dt, steps = times.dt, times.last
+        if given.tolerance is not None:
+            steps = jnp.maximum(statistics.steps, 1)
+            dt = times.elapsed(report.end.clock) / steps
+        blurred = (sampling.time_rounding(times.t0, dt, steps) >= jnp.abs(dt)) & (dt != 0)
+        statistics = statistics.failing(jnp.where(blurred, Status.STEP_TOO_SMALL.code, 0))
+    return statistics.status
+
+
+def _firings(outcome: Outcome, failed: Array) -> list[Firings]:
+    events, entries = outcome.report.end.events, outcome.report.entries
+
+    def own(log: Array, count: Array, rows: Array) -> Any:
+        found = log if len(entries) == 1 else jnp.take(log, rows, axis=0, mode="clip")
+        fired = jnp.expand_dims(jnp.arange(len(rows)) < count, range(1, log.ndim))
+        return masked(jnp.where(fired, found, jnp.nan), failed)
+
+    return [
+        Firings(count, *(own(log, count, rows) for log in outcome.firings))
+        for count, rows in zip(events.counts if events else (), entries, strict=True)
+    ]

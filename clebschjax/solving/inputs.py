@@ -34,7 +34,7 @@ def require_method(method: Any) -> None:
     if not isinstance(method, Method):
         raise TypeError(
             "method must be an instance such as cj.Auto(order=4), cj.Conservative(), cj.Clebsch(), "
-            f"cj.Isospectral(), cj.Coadjoint() or cj.RK4(), got {method!r}."
+            f"cj.Isospectral(), cj.Coadjoint(), cj.Projected() or cj.RK4(), got {method!r}."
         )
 
 

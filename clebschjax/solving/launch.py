@@ -8,7 +8,7 @@ import jax
 from jax.sharding import Mesh
 
 from clebschjax._settings import own_settings
-from clebschjax.solving.program import Given, Program
+from clebschjax.solving.program import Arguments, Program
 from clebschjax.solving.request import Request
 from clebschjax.transforms import devices, mesh_types
 
@@ -43,7 +43,7 @@ def _compiled(
     mesh: Any,
 ) -> Any:
     def one(*arrays: Any) -> Any:
-        given: Given = jax.tree.unflatten(tree, mesh_types.alike(arrays))
+        given: Arguments = jax.tree.unflatten(tree, mesh_types.alike(arrays))
         return member(program, given, *static)
 
     if shared is None:

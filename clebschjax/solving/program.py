@@ -1,16 +1,16 @@
-"""A call, as the `Program` that decides what is compiled and the arrays that it is `Given`."""
+"""A call, as the `Program` that decides what is compiled and the `Arguments` that it runs on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from clebschjax.methods.method import Method
-from clebschjax.stepping.control import Tolerance
-from clebschjax.stepping.problem import Problem, Surface
+from clebschjax.stepping.problem import Problem, Tolerance
 from clebschjax.stepping.reverse import Plan
+from clebschjax.stepping.state import Memory
 from clebschjax.tracing.binding import Functions
 
 
-class Given(NamedTuple):
+class Arguments(NamedTuple):
     """The arrays of one member. What a run has no use for is None.
 
     Attributes:
@@ -24,8 +24,10 @@ class Given(NamedTuple):
         ts: The times to save at, in any order.
         args: The arrays of the user's functions.
         jumps: The times of the jumps that the user declared.
-        reach: With error control, the first step to try, or zero.
+        timers: For each event its times, if it has any.
         seed: The two words from which the noise comes.
+        timed: Whether the noise belongs to the time. That of format version 2 belongs to the
+            number of the step, and is linear within it.
     """
 
     mu: Any
@@ -40,9 +42,11 @@ class Given(NamedTuple):
     ts: Any
     args: Any
     jumps: Any
+    timers: tuple[Any, ...]
     tolerance: Tolerance | None
-    reach: Any
+    memory: Memory
     seed: Any
+    timed: Any
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class Program:
 
     Attributes:
         lifted: Whether the state is (q, p).
-        watch: The direction in which the surface is looked for, and whether it stops the run.
+        listed: How many of the events came as `events`.
         rows: How many rows to make room for, if that is more than the run saves.
         progress: What to tell of the run's progress.
     """
@@ -60,27 +64,21 @@ class Program:
     method: Method
     dtype: Any
     lifted: bool
-    watch: tuple[int, bool] | None
+    listed: int
     backend: str
     plan: Plan
     rows: int
     progress: Any
 
-    def problem(self, observes: bool) -> Problem:
-        """That of the run itself, which saves either its states or what it `observes` of them."""
+    @property
+    def problem(self) -> Problem:
         found = self.functions
-        surface = self.watch and found.height and Surface(found.height, *self.watch)
-        observe = found.observe if observes else None
         return Problem(
             found.dynamics,
             self.method,
             self.dtype,
             found.channels,
-            observe,
-            surface or None,
+            found.observe,
+            found.events,
             self.lifted,
         )
-
-    def partial_step(self, observes: bool) -> Problem:
-        """That of a step from a saved state."""
-        return replace(self.problem(observes), surface=None, brief=True)

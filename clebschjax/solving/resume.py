@@ -1,6 +1,7 @@
 """Continuing a run."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,15 +16,17 @@ from clebschjax._settings import own_settings
 from clebschjax._unstable import Tracer
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.system import StateFunction
-from clebschjax.results.joining import joined
+from clebschjax.results.joining import filled_in, joined
 from clebschjax.results.solution import Solution
 from clebschjax.results.storage import load
 from clebschjax.solving import inputs
 from clebschjax.solving.assembly import finished, simulate
-from clebschjax.solving.continuity import require_same_run
+from clebschjax.solving.continuity import require_same_jumps, require_same_run
+from clebschjax.solving.events import DEFAULT_MAX_EVENTS, Event, Timer, watched
 from clebschjax.solving.request import Options, Past, member_seeds, prepare
-from clebschjax.solving.solve import stopping
 from clebschjax.solving.timing import Timing
+from clebschjax.stepping.state import Memory
+from clebschjax.stepping.status import Status
 
 
 def resume(
@@ -47,19 +50,24 @@ def resume(
     x0: Any = None,
     key: Array | None = None,
     backend: str = "auto",
+    max_dt: ArrayLike | None = None,
+    events: Sequence[Event | Timer] = (),
+    max_events: int | None = None,
 ) -> Solution:
     """Go on with a run, and return the whole of it as it would be had it never stopped.
 
     The step or the tolerances, the method, `save_every` and the noise come from the solution. The
-    system, `args`, `save_fn` and `stop` must be those of the first call, which is checked at the
-    run's end. To go on with others, start a new run from `solution.mu[-1]`. Members that failed or
-    met their event stay as they are. The other arguments are those of `solve_ensemble`.
+    system, `args`, `save_fn`, `stop`, `events` and `jumps` must be those of the first call, which
+    is checked. To go on with others, start a new run from `solution.mu[-1]`. Members that failed or
+    were stopped stay as they are. The other arguments are those of `solve_ensemble`.
 
     Args:
         system: The system that was solved.
         solution: The result of a run, or the file that `save` wrote it to.
         steps: How many more steps to take.
         t1: In place of `steps`, the new end of a run with error control.
+        max_steps: If it is larger than before, members that ran out of steps go on. Without `t1`
+            and `ts` they only finish the run.
         ts: Further times to save at, if and only if the first call was given `ts`.
         x0: The x0 of the first call, if it had containers that a file turns into tuples.
         key: It is not needed, and is checked against the run's if it is given.
@@ -73,38 +81,87 @@ def resume(
     """
     inputs.require_system(system)
     past = solution if isinstance(solution, Solution) else load(solution)
-    _require_continuable(system, past, {"ts": ts, "save_fn": save_fn, "stop": stop, "t1": t1})
     mark, members = past._bookmark, len(past.status) if np.ndim(past.status) else None
+    _require_continuable(system, past)
+    rules = watched(events, _capacity(past, max_events), stop)
+    stalled = _stalled(past, max_steps)
+    only_finishes = (
+        stalled.any() and ts is None and (t1 is None or np.all(t1 == mark.control["t1"]))
+    )
+    given = {"save_fn": save_fn, "stop": stop} | ({} if only_finishes else {"ts": ts, "t1": t1})
+    _require_alike(system, past, given, len(rules) - (stop is not None))
     if key is not None and not np.array_equal(
         member_seeds(inputs.checked_key(key, members), members), mark.seed
     ):
         raise ValueError("key is not the one that the run was made with. Leave it out.")
-    asked = Timing(steps=steps, t1=t1, rtol=rtol, atol=atol, max_steps=max_steps, jumps=jumps)
-    timing = _onward_timing(past, asked, ts, members)
-
-    with own_settings():
-        going = np.asarray(past.success) & ~np.asarray(past.event.occurred if past.event else False)
-        anchor = np.where(going[..., None, None], mark.anchor, np.nan)
-        size = anchor.shape[-1] - _size_of_x(past)
-        mu, x = anchor[..., 0, :size], _x_at_anchor(system, past, x0, anchor[..., 0, size:])
-    # On equal steps the jumps of signals were not looked for, or there are none.
-    brought = Past(
-        anchor[..., 1, :],
-        mark.seed,
-        mark.control and mark.control["reach"],
-        mark.velocity is not None,
+    asked = Timing(
+        steps=steps, t1=t1, rtol=rtol, atol=atol, max_steps=max_steps, jumps=jumps, max_dt=max_dt
     )
     options = Options(
-        args, args_axis, past.method, x, None, save_fn, stopping(stop), backend, progress, mesh
+        args, args_axis, past.method, x0, None, save_fn, rules, backend, progress, mesh
     )
-    request = prepare(system, mu, timing, replace(options, lifted=past.q is not None, past=brought))
+
+    if stalled.any():
+        timing, missing = _remaining_timing(past, asked, stalled)
+        # Where they stand takes the place of the end that they did not reach.
+        reached = replace(past, _bookmark=replace(mark, final=mark.anchor[..., 0, :]))
+        onward = _continued(system, reached, timing, options, stalled)
+        with own_settings():
+            past = filled_in(past, onward, stalled, missing)
+    if not only_finishes:
+        with own_settings():
+            going = np.asarray(past.success) & ~np.asarray(
+                past.event.occurred if past.event else False
+            )
+        onward = _continued(system, past, _onward_timing(past, asked, ts, members), options, going)
+        with own_settings():
+            past = joined(past, onward, going)
+    return finished(past, throw)
+
+
+def _continued(
+    system: System, past: Solution, timing: Timing, options: Options, going: np.ndarray
+) -> Solution:
+    """The run from the anchor on, of the members that are going."""
+    mark, carried = past._bookmark, past._bookmark.carried or {}
+    with own_settings():
+        anchor = np.where(going[..., None, None], mark.anchor, np.nan)
+        size = anchor.shape[-1] - _size_of_x(past)
+        mu, x = anchor[..., 0, :size], _x_at_anchor(system, past, options.x0, anchor[..., 0, size:])
+    brought = Past(
+        anchor[..., 1, :],
+        Memory(mark.control and mark.control["reach"], carried.get("levels"), carried.get("sides")),
+        mark.seed,
+        carried.get("timed", False),
+        # On equal steps the jumps of signals were not looked for, or there are none.
+        splits=mark.velocity is not None,
+    )
+    options = replace(options, x0=x, lifted=past.q is not None, past=brought)
+    request = prepare(system, mu, timing, options)
+    require_same_jumps(past, request, going)
     onward = simulate(request, timing.save_every)
     with own_settings():
         require_same_run(past, onward, request, going)
-        return finished(joined(past, onward, going), throw)
+    return onward
 
 
-def _require_continuable(system: System, past: Solution, given: dict[str, Any]) -> None:
+def _capacity(past: Solution, max_events: int | None) -> int:
+    capacity = past.events[0].t.shape[-1] if past.events else DEFAULT_MAX_EVENTS
+    if past.events and max_events not in (None, capacity):
+        raise ValueError(f"The run has max_events={capacity}, got {max_events}. Leave it out.")
+    return capacity
+
+
+def _stalled(past: Solution, max_steps: int | None) -> np.ndarray:
+    """The members that ran out of steps, if they now get more."""
+    mark, spent = past._bookmark, np.asarray(past.status) == Status.MAX_STEPS
+    if mark.control is None or max_steps is None:
+        return np.zeros_like(spent)
+    gets_more = inputs.checked_steps(max_steps, name="max_steps") > mark.control["max_steps"]
+    return np.asarray(spent & np.asarray(gets_more) & np.isfinite(mark.anchor).all(axis=(-2, -1)))
+
+
+def _require_continuable(system: System, past: Solution) -> None:
     mark = past._bookmark
     if any(isinstance(x, Tracer) for x in jax.tree.leaves(past)) or np.ndim(mark.steps):
         raise TypeError(
@@ -125,18 +182,28 @@ def _require_continuable(system: System, past: Solution, given: dict[str, Any]) 
             "The solution is in float64, but JAX's 64-bit mode is off. "
             "Turn it on with jax.config.update('jax_enable_x64', True)."
         )
+
+
+def _require_alike(system: System, past: Solution, given: dict[str, Any], events: int) -> None:
+    """The run must be given the same kinds of argument again, and as many events."""
+    mark = past._bookmark
+    if events != len(past.events):
+        raise ValueError(
+            f"The run was made with {len(past.events)} events, got {events}. Pass the same events=."
+        )
+    stops = np.shape(mark.carried["sides"])[-1] > events if events else past.event is not None
     given = given | {
         "x0": system if isinstance(system, CoupledSystem) else None,
         "noise": system.noise,
     }
-    had = {"ts": mark.save_every == 0, "save_fn": past.mu is None, "stop": past.event is not None}
+    had = {"ts": mark.save_every == 0, "save_fn": past.mu is None, "stop": stops}
     had |= {
         "t1": mark.control is not None,
         "x0": mark.x is not None,
         "noise": mark.seed is not None,
     }
-    for name, was in had.items():
-        if was != (given[name] is not None):
+    for name, value in given.items():
+        if (was := had[name]) != (value is not None):
             raise ValueError(
                 f"The run was made {'with' if was else 'without'} {name}, so resume it likewise."
             )
@@ -153,12 +220,7 @@ def _onward_timing(past: Solution, asked: Timing, ts: Any, members: int | None) 
             t0 + done * dt,
         )
     else:
-        kept = {
-            name: control[name]
-            for name in ("rtol", "atol", "max_steps")
-            if getattr(asked, name) is None
-        }
-        timing, end = replace(asked, t0=control["t1"], **kept), np.asarray(control["t1"])
+        timing, end = _with_tolerance(asked, control, control["t1"]), np.asarray(control["t1"])
         if ((inputs.floats(asked.t1, "t1") - end) * np.asarray(mark.dt) < 0).any():
             raise ValueError(f"t1 must lie beyond the end of the run, {end}, got {asked.t1}.")
     if ts is not None:
@@ -170,6 +232,26 @@ def _onward_timing(past: Solution, asked: Timing, ts: Any, members: int | None) 
         )
         ts = np.concatenate(parts, axis=-1)
     return replace(timing, ts=ts, save_every=1 if ts is not None else mark.save_every, dtype=dtype)
+
+
+def _remaining_timing(
+    past: Solution, asked: Timing, stalled: np.ndarray
+) -> tuple[Timing, np.ndarray]:
+    """The times from where members stalled to the run's end, and which rows they have yet to save."""
+    mark, control = past._bookmark, past._bookmark.control
+    t1, ts = np.asarray(control["t1"]), np.asarray(past.ts)
+    t0 = np.where(stalled, control["time"], t1)
+    missing = stalled[..., None] & ((ts - t0[..., None]) * np.asarray(mark.dt)[..., None] > 0)
+    ends = np.sort(np.broadcast_arrays(t0, t1), axis=0)[..., None]
+    ts = np.where(missing, np.clip(ts, *ends), t1[..., None])
+    timing = replace(_with_tolerance(asked, control, t0), t1=t1, ts=ts, dtype=t0.dtype)
+    return timing, missing
+
+
+def _with_tolerance(asked: Timing, control: dict[str, Any], t0: Any) -> Timing:
+    """Error control from some time on, with the run's own settings where no others are given."""
+    names = [x for x in ("rtol", "atol", "max_steps", "max_dt") if getattr(asked, x) is None]
+    return replace(asked, t0=t0, **{name: control.get(name) for name in names})
 
 
 def _size_of_x(past: Solution) -> int:

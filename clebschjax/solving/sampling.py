@@ -4,7 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+
+# So many steps see a Gaussian pulse whose σ is a 200th of the run, at any order and tolerance.
+_FEWEST_STEPS = 50
 
 
 def count_saves(begin: int, last: int, every: int | None) -> int:
@@ -35,27 +37,6 @@ def time_rounding(t0: Any, dt: Any, last: Any) -> Any:
     return np.finfo(dt.dtype).eps / 2 * (abs(t0) + last * abs(dt))
 
 
-def steps_before(ts: Array, t0: Array, dt: Array, begin: Array, last: Array) -> tuple[Array, Array]:
-    """The distinct steps that come just before some times, in order, and each time's among them."""
-    ts, t0, dt = lax.stop_gradient((ts, t0, dt))
-    slack = 8 * jnp.finfo(ts.dtype).eps * (jnp.abs(ts) + jnp.abs(t0)) / jnp.abs(dt)
-    steps = jnp.clip(
-        jnp.floor((ts - t0) / dt + jnp.minimum(slack, 0.25)).astype(jnp.int32), begin, last
-    )
-    order = jnp.argsort(steps)
-    ranks = jnp.cumsum(jnp.diff(steps[order], prepend=-1) > 0) - 1
-    return jnp.full_like(steps, -1).at[ranks].set(steps[order]), jnp.zeros_like(ranks).at[
-        order
-    ].set(ranks)
-
-
-def nodes_through(ts: Array | None, t0: Array, t1: Array) -> tuple[Array, Array | None]:
-    """The nodes of a run with error control, counted from t0, and each time's among them."""
-    ends = jnp.stack([jnp.zeros_like(t0), t1 - t0])
-    if ts is None:
-        return ends, None
-    ahead = jnp.where(jnp.isfinite(ts), ts - t0, ends[1])
-    ahead += lax.stop_gradient(jnp.clip(ahead, ends.min(), ends.max()) - ahead)
-    order = jnp.argsort(jnp.abs(ahead))
-    places = jnp.zeros_like(order).at[order].set(1 + jnp.arange(len(ts)))
-    return jnp.concatenate([ends[:1], ahead[order], ends[1:]]), places
+def longest_step(t0: Any, t1: Any) -> Any:
+    """That of error control, where one is needed and none is given."""
+    return abs(t1 - t0) * (1 / _FEWEST_STEPS)

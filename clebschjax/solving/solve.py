@@ -1,5 +1,6 @@
 """The functions that users call to run a system."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +16,8 @@ from clebschjax.methods.method import Method
 from clebschjax.results.solution import Solution
 from clebschjax.solving import inputs
 from clebschjax.solving.assembly import finished, simulate
-from clebschjax.solving.request import Options, Watch, prepare
+from clebschjax.solving.events import DEFAULT_MAX_EVENTS, Event, Timer, watched
+from clebschjax.solving.request import Options, prepare
 from clebschjax.solving.timing import Timing
 
 _PAPERS_METHOD = Clebsch(order=4)
@@ -44,6 +46,9 @@ def solve(
     x0: Any = None,
     key: Array | None = None,
     backend: str = "auto",
+    max_dt: ArrayLike | None = None,
+    events: Sequence[Event | Timer] = (),
+    max_events: int = DEFAULT_MAX_EVENTS,
 ) -> Solution:
     """Integrate dμ_i/dt = sign · c_ij^k μ_k ∂h/∂μ_j + f_i from one state.
 
@@ -58,14 +63,14 @@ def solve(
         steps: The number of steps.
         t0: The initial time.
         args: Any pytree, which the system's functions, `save_fn` and `stop` receive.
-        method: `Auto`, `Conservative`, `Clebsch`, `Isospectral`, `Coadjoint` or `RK4`. By default
-            `Auto(order=4)`, or with error control order 10 of `Conservative` where that keeps all
-            Casimirs, and of `Auto` elsewhere.
+        method: `Auto`, `Conservative`, `Projected`, `Clebsch`, `Isospectral`, `Coadjoint` or `RK4`.
+            By default `Auto(order=4)`, or with error control order 10 of `Conservative` where that
+            keeps all Casimirs, and of `Auto` elsewhere. `Projected` is the fastest to a tolerance.
         save_every: Keep the start, every so many steps, and the last step. None keeps only the
             start and the last step.
         throw: Whether a failure raises. Under `jit` or `vmap` it cannot: read `.success`.
-        ts: Times within the run to save at, in place of `save_every`. Each is reached by a step of
-            the method, so Casimirs stay exact. With error control and no `ts`, the start and the
+        ts: Times within the run to save at, in place of `save_every`. They do not change the steps,
+            and Casimirs are exact at them too. With error control and no `ts`, the start and the
             end are saved.
         save_fn: A function (t, mu, args) of whose pytree result `.values` is kept in place of μ.
         progress: Whether to show a progress bar.
@@ -79,6 +84,10 @@ def solve(
         x0: The initial x of a coupled system, whose functions all take (t, mu, x, args).
         key: The `jax.random.key` of a system with noise.
         backend: "kernel" for one compiled loop, "xla" for plain `jit` and `vmap`, or "auto".
+        max_dt: The longest step of error control. If the system reads the time or has x, the
+            default is a fiftieth of the run.
+        events: Any number of `Event` and `Timer`, which record, reset or stop. See `.events`.
+        max_events: How many firings of each are recorded. Any more are only counted.
 
     Raises:
         ValueError, TypeError: If an argument is wrong. Nothing has been compiled by then.
@@ -94,8 +103,9 @@ def solve(
     """
     inputs.require_system(system)
     state = inputs.checked_state(mu0, system.algebra.dim, "mu0")
-    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, ts, save_every, jumps)
-    options = Options(args, None, method, x0, key, save_fn, stopping(stop), backend, progress)
+    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, ts, save_every, jumps, max_dt)
+    rules = watched(events, max_events, stop)
+    options = Options(args, None, method, x0, key, save_fn, rules, backend, progress)
     return finished(simulate(prepare(system, state, timing, options), save_every), throw)
 
 
@@ -123,6 +133,9 @@ def solve_ensemble(
     x0: Any = None,
     key: Array | None = None,
     backend: str = "auto",
+    max_dt: ArrayLike | None = None,
+    events: Sequence[Event | Timer] = (),
+    max_events: int = DEFAULT_MAX_EVENTS,
     mesh: Mesh | None = None,
 ) -> Solution:
     """Integrate from many states at once, with vector instructions, on all cores or devices.
@@ -146,10 +159,9 @@ def solve_ensemble(
     """
     inputs.require_system(system)
     states = inputs.checked_ensemble(mu0s, system.algebra.dim)
-    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, ts, save_every, jumps)
-    options = Options(
-        args, args_axis, method, x0, key, save_fn, stopping(stop), backend, progress, mesh
-    )
+    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, ts, save_every, jumps, max_dt)
+    rules = watched(events, max_events, stop)
+    options = Options(args, args_axis, method, x0, key, save_fn, rules, backend, progress, mesh)
     return finished(simulate(prepare(system, states, timing, options), save_every), throw)
 
 
@@ -204,7 +216,3 @@ def solve_canonical(
     timing = Timing(t0, dt, steps, ts=ts, save_every=save_every, jumps=jumps)
     options = Options(args, method=method, backend=backend, progress=progress, lifted=True)
     return finished(simulate(prepare(system, state, timing, options), save_every), throw)
-
-
-def stopping(stop: StateFunction | None) -> Watch | None:
-    return None if stop is None else Watch("stop", stop)

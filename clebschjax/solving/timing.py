@@ -10,10 +10,11 @@ from clebschjax._warnings import warn
 from clebschjax.geometry.coupled import System
 from clebschjax.methods.auto import Auto
 from clebschjax.methods.conservative import Conservative
-from clebschjax.methods.method import GaussMethod, Method
+from clebschjax.methods.method import Method
+from clebschjax.methods.rk4 import RK4
 from clebschjax.solving import inputs, sampling
 from clebschjax.solving.inputs import concrete
-from clebschjax.stepping.control import Tolerance
+from clebschjax.stepping.problem import Tolerance
 from clebschjax.tracing.binding import Functions
 
 DEFAULT_MAX_STEPS = 10**6
@@ -43,6 +44,7 @@ class Timing:
     ts: Any = None
     save_every: Any = 1
     jumps: Any = None
+    max_dt: Any = None
     first: int = 0
     begin: int = 0
     dtype: Any = None
@@ -51,7 +53,9 @@ class Timing:
     def is_controlled(self) -> bool:
         grid = [name for name in ("dt", "steps") if getattr(self, name) is not None]
         control = [
-            name for name in ("t1", "rtol", "atol", "max_steps") if getattr(self, name) is not None
+            name
+            for name in ("t1", "rtol", "atol", "max_steps", "max_dt")
+            if getattr(self, name) is not None
         ]
         if (grid and control) or not (len(grid) == 2 or "t1" in control):
             raise TypeError(
@@ -66,7 +70,7 @@ class Times(NamedTuple):
     """Checked times.
 
     Attributes:
-        arrays: Those of a `Given`, by name.
+        arrays: Those of the `Arguments`, by name.
         rows: How many rows are saved.
         steps: How many steps those are spread over, if they are every so many.
         most_steps: A bound on the steps that are tried, before any is split.
@@ -100,10 +104,10 @@ def chosen_method(system: System, asked: Timing, method: Any, dtype: np.dtype) -
         method = kind(_ORDERS[dtype.itemsize])
     method = Auto(order=4) if method is None else method
     inputs.require_method(method)
-    if controlled and not isinstance(method, GaussMethod):
+    if controlled and isinstance(method, RK4):
         raise ValueError(
-            f"Error control estimates from the stages of a Gauss method, and {method} has none. "
-            "Give it dt and steps, or leave the method out."
+            f"Error control needs a Gauss method or cj.Projected, and {method} has no estimate of "
+            "its error. Give it dt and steps, or leave the method out."
         )
     return method.resolve(system.algebra)
 
@@ -138,7 +142,9 @@ def checked(asked: Timing, functions: Functions, dtype: np.dtype, members: int |
         tolerance = _tolerance(asked, functions, dtype)
         arrays |= {"t0": t0, "t1": t1, "last": np.int32(1), "tolerance": tolerance}
         _require_within(arrays["ts"], t0, t1, "Raise t1")
-        return Times(arrays, rows or 2, None, int(tolerance.max_steps) + (rows or 0) + 1, None)
+        if not functions.dynamics.autonomous:
+            require_resolved_run(t0, t1, tolerance)
+        return Times(arrays, rows or 2, None, int(tolerance.max_steps) + 1, None)
 
     t0, dt = (inputs.checked_number(getattr(asked, name), name, kind) for name in ("t0", "dt"))
     last = asked.begin + inputs.checked_steps(asked.steps, asked.begin)
@@ -151,7 +157,7 @@ def checked(asked: Timing, functions: Functions, dtype: np.dtype, members: int |
                 arrays["ts"], start + asked.begin * step, start + last * step, "Take more steps"
             )
             if not functions.dynamics.autonomous:
-                _require_resolved(start, step, last)
+                _require_resolved(start, step, last, 0)
     saving = asked.begin, last, every if rows is None else None
     steps = last - asked.begin if rows is None else None
     return Times(arrays, rows or sampling.count_saves(*saving), steps, last - asked.first, saving)
@@ -176,7 +182,18 @@ def _tolerance(asked: Timing, functions: Functions, dtype: np.dtype) -> Toleranc
         if known < 4 * np.finfo(dtype).eps and atol is None:
             warn(f"rtol={asked.rtol} is beyond {dtype}, so the error will be that of round-off.")
     most = DEFAULT_MAX_STEPS if asked.max_steps is None else asked.max_steps
-    return Tolerance(rtol, atol, np.int32(inputs.checked_steps(most, name="max_steps")))
+    most = np.int32(inputs.checked_steps(most, name="max_steps"))
+    return Tolerance(rtol, atol, most, _longest_step(asked.max_dt, functions.time_type))
+
+
+def _longest_step(value: Any, dtype: np.dtype) -> Any:
+    if value is None:
+        return None
+    unbounded = isinstance(value, float) and value == np.inf
+    max_dt = inputs.checked_number(np.finfo(dtype).max if unbounded else value, "max_dt", dtype)
+    if (known := concrete(max_dt)) is not None and not known > 0:
+        raise ValueError(f"max_dt must be positive, also in a run that goes backward, got {value}.")
+    return max_dt
 
 
 def _require_within(ts: Any, start: Any, end: Any, remedy: str) -> None:
@@ -202,14 +219,42 @@ def _require_within(ts: Any, start: Any, end: Any, remedy: str) -> None:
         )
 
 
-def _require_resolved(t0: np.ndarray, dt: np.ndarray, last: int) -> None:
-    rounding = sampling.time_rounding(t0, dt, last)
-    if rounding > _BLUR * abs(dt):
+def require_resolved_run(t0: Any, t1: Any, tolerance: Tolerance, steps: Any = None) -> None:
+    """Check a run with error control by its longest step, or once it is over by its mean step."""
+    known = [concrete(x) for x in (t0, t1, tolerance.rtol, tolerance.max_dt, steps)]
+    if any(x is None for x in known):
+        return
+    t0, t1, rtol = known[:3]
+    longest = sampling.longest_step(t0, t1)
+    if tolerance.max_dt is not None:
+        longest = np.minimum(tolerance.max_dt, abs(t1 - t0))
+
+    def worst(dt: np.ndarray) -> tuple[Any, ...]:
+        start, span, dt = map(np.ravel, np.broadcast_arrays(t0, abs(t1 - t0), dt))
+        k = np.argmax(np.where(dt > 0, (abs(start) + span) / np.where(dt > 0, dt, 1), 0))
+        return start[k], dt[k], span[k] / (dt[k] or 1), rtol
+
+    if steps is None:
+        _require_resolved(*worst(longest))
+    elif not _is_blurred(*worst(longest)):
+        mean = (abs(t1 - t0) / np.maximum(known[-1], 1)).astype(t0.dtype)
+        _require_resolved(*worst(mean), refuses=False)
+
+
+def _is_blurred(t0: Any, dt: Any, last: Any, rtol: Any) -> bool:
+    """Whether the times are too coarse for a step, or their distance from zero for a tolerance."""
+    by_distance = rtol > 0 and sampling.time_rounding(t0, dt, 0) > 100 * rtol * abs(dt)
+    return dt != 0 and (by_distance or sampling.time_rounding(t0, dt, last) > _BLUR * abs(dt))
+
+
+def _require_resolved(t0: Any, dt: Any, last: Any, rtol: Any, refuses: bool = True) -> None:
+    if _is_blurred(t0, dt, last, rtol):
+        rounding = sampling.time_rounding(t0, dt, last)
         remedy = ", or turn on JAX's 64-bit mode" if inputs.widest_float() == np.float32 else ""
         message = (
             f"In {dt.dtype} the times of this run are rounded by up to {rounding:.2g}, against a "
             f"step of {dt:g}, and the system reads them. Count the time from nearer it{remedy}."
         )
-        if rounding >= abs(dt):
+        if refuses and rounding >= abs(dt):
             raise ValueError(message)
         warn(message)

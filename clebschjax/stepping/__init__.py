@@ -1,1 +1,1 @@
-"""The run of one member: its times, its segments, what it saves, and its reverse sweep."""
+"""The run of one member: a loop over a stepper, a controller, an event detector and a saver."""

@@ -1,4 +1,4 @@
-"""What a run is given: the static `Problem`, which decides what is compiled, and the `Course`."""
+"""What a run is given: the static `Problem`, which decides what is compiled, and its `Inputs`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,9 +14,8 @@ from clebschjax.methods.canonical import GivenLift
 from clebschjax.methods.coupling import with_extra_states
 from clebschjax.methods.dynamics import Dynamics, Function
 from clebschjax.methods.method import GaussMethod, Method
-from clebschjax.methods.scheme import Scale, Scheme, Step
+from clebschjax.methods.scheme import Scale, Step
 from clebschjax.methods.stages.predictor import takes_long_steps
-from clebschjax.stepping.control import Tolerance
 from clebschjax.stepping.noise import Noise
 from clebschjax.stepping.timetable import Clock, Timetable
 
@@ -25,37 +24,73 @@ _LONGEST_SEGMENT, _SHORTEST_SEGMENT, _SEGMENT_OF_LONG_STEPS = 128, 32, 32
 _TAPE_ENTRIES = 2**21
 
 
-class Course(NamedTuple):
+class Tolerance(NamedTuple):
+    """What error control is asked for. `atol` has an entry for each of the state, or is None."""
+
+    rtol: Array
+    atol: Array | None
+    max_steps: Any
+    max_dt: Array | None = None
+
+
+class SaveTimes(NamedTuple):
+    """Times to save at, in the order of the run and then NaN, and the row for each."""
+
+    times: Array
+    rows: Array
+
+
+class Inputs(NamedTuple):
     """The numbers of a run, but for its initial state.
 
     Attributes:
         times: Where its steps lie.
         args: The arrays that the user's functions take.
-        saves: The distinct nodes to save at, in order. Any after the last are ignored.
+        saves: The distinct nodes to save at, in order, or else times.
         tolerance: That of error control, if there is any.
         noise: The path of the noise, if there is any.
+        lag: In a run with resets, how long after its clock a step starts. It is zero, and after a
+            reset has the derivative of that one's time.
     """
 
     times: Timetable
     args: Sequence[Array]
-    saves: Array
+    saves: Array | SaveTimes
     tolerance: Tolerance | None = None
     noise: Noise | None = None
+    lag: Array | None = None
+
+    def first_clock(self) -> Clock:
+        return self.times.start(subdivides=self.tolerance is not None or self.lag is not None)
+
+    @property
+    def rows(self) -> int:
+        """How many there is room for."""
+        return (self.saves.rows if isinstance(self.saves, SaveTimes) else self.saves).shape[0]
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether every step is dt."""
+        return self.times.jumps is None and self.tolerance is None and self.lag is None
 
 
 @dataclass(frozen=True)
-class Surface:
-    """A function whose zeros a run looks for, and what it does at them.
+class EventRule:
+    """When an event fires, and what it does.
 
     Attributes:
-        height: The function.
-        direction: +1 to see where it rises in time, −1 where it falls, or 0 for both.
-        stops: Whether the run ends at the first. Otherwise it saves each, and nothing else.
+        condition: The function whose zeros fire it, or None if the timetable has its times.
+        direction: +1 to fire where that rises in time, −1 where it falls, or 0 for both.
+        reset: Gives the state to go on from, if that changes.
+        stops: Whether the run ends there.
+        capacity: How many firings are recorded.
     """
 
-    height: Function
+    condition: Function | None
     direction: int
+    reset: Function | None
     stops: bool
+    capacity: int
 
 
 @dataclass(frozen=True)
@@ -67,7 +102,6 @@ class Problem:
         channels: The number of Brownian motions.
         observe: Gives the list of arrays to save, in place of the state.
         lifted: Whether the state is (q, p) and not μ.
-        brief: Whether the run is about one step, for which a lift would not pay.
     """
 
     dynamics: Dynamics
@@ -75,11 +109,14 @@ class Problem:
     dtype: np.dtype
     channels: int = 0
     observe: Function | None = None
-    surface: Surface | None = None
+    events: tuple[EventRule, ...] = ()
     lifted: bool = False
-    brief: bool = False
 
-    def schemes(self) -> tuple[Scheme, ...]:
+    @property
+    def has_resets(self) -> bool:
+        return any(rule.reset for rule in self.events)
+
+    def schemes(self) -> tuple[Any, ...]:
         """Ways to take a step, in the order in which they are tried."""
         if self.lifted and isinstance(self.method, GaussMethod):
             return (GivenLift(self.dynamics, self.method.tableau(self.dtype)),)
@@ -89,7 +126,7 @@ class Problem:
     def segment(self) -> int:
         """The number of steps after which a run starts afresh from its state.
 
-        The lift, the scale and the predictor are then renewed. So the state there is all that it
+        The lift, the scale and the predictor are then renewed. So a checkpoint there is all that it
         takes to repeat what follows, for a gradient or to resume a run.
         """
         schemes = self.schemes()
@@ -99,18 +136,31 @@ class Problem:
         fitting = 2 ** int(np.log2(max(_TAPE_ENTRIES / unknowns, 1)))
         return int(np.clip(fitting, _SHORTEST_SEGMENT, _LONGEST_SEGMENT))
 
-    def step(self, course: Course, before: Clock, after: Clock, scale: Scale) -> Step:
-        times, dt = course.times, course.times.length(before, after)
+    def step(self, inputs: Inputs, before: Clock, after: Clock, scale: Scale) -> Step:
+        times = inputs.times
+        t, dt = times.time(before), times.length(before, after)
+        if inputs.lag is not None:
+            t, dt = t + inputs.lag, dt - inputs.lag
         window = times.window(before, float(jnp.finfo(self.dtype).eps) * jnp.abs(dt))
-        white = course.noise and course.noise.white(before.n, self.channels, self.dtype)
-        return Step(times.time(before), dt, window, (course.args, white), scale)
+        white = self.white(inputs, before, None if before.is_regular else dt)
+        return Step(t, dt, window, (inputs.args, white), scale)
 
-    def velocity_before(self, course: Course, clock: Clock, u: Array) -> Array:
+    def white(self, inputs: Inputs, clock: Clock, dt: Array | None = None) -> Array | None:
+        """ΔW/dt over the step of the grid that a clock is in, or else over dt from the clock on."""
+        if (noise := inputs.noise) is None:
+            return None
+        white = noise.white(clock.n, self.channels, self.dtype)
+        if dt is None:
+            return white
+        start = inputs.times.elapsed(clock) / noise.dt - clock.n.astype(dt.dtype)
+        return white + noise.deviation(clock.n, start, dt / noise.dt, self.channels, self.dtype)
+
+    def velocity_before(self, inputs: Inputs, clock: Clock, u: Array) -> Array:
         """The velocity of μ and x just before a clock, and so before any jump there."""
-        t = course.times.time(clock)
-        t -= course.times.direction * jnp.finfo(t.dtype).eps ** 0.8 * jnp.abs(t)
-        white = course.noise and course.noise.white(clock.n, self.channels, self.dtype)
-        velocity = self.dynamics.velocity(t, self._unlifted(u), (course.args, white))
+        t = inputs.times.time(clock)
+        t -= inputs.times.direction * jnp.finfo(t.dtype).eps ** 0.8 * jnp.abs(t)
+        args = inputs.args, self.white(inputs, clock)
+        velocity = self.dynamics.velocity(t, self._unlifted(u), args)
         return jnp.pad(velocity, (0, len(u) - len(velocity)))
 
     def _unlifted(self, u: Array) -> Array:
@@ -120,11 +170,9 @@ class Problem:
             else u
         )
 
-    def evaluate(self, function: Function, course: Course, t: Array, u: Array) -> Any:
+    def evaluate(self, function: Function, inputs: Inputs, t: Array, u: Array) -> Any:
         """A function that does not see the noise, at a state."""
-        return function(t, *self.dynamics.split(u), (course.args, None))
+        return function(t, *self.dynamics.split(u), (inputs.args, None))
 
-    def saved(self, course: Course, clock: Clock, u: Array) -> list[Array]:
-        if self.observe is None:
-            return [u]
-        return self.evaluate(self.observe, course, course.times.time(clock), u)
+    def saved(self, inputs: Inputs, t: Array, u: Array) -> list[Array]:
+        return [u] if self.observe is None else self.evaluate(self.observe, inputs, t, u)

@@ -7,51 +7,102 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from clebschjax.methods.scheme import Sum
-from clebschjax.stepping.control import Pace
 from clebschjax.stepping.timetable import Clock
 
 
-class Bracket(NamedTuple):
-    """The last step's length, and the height over the surface before and after it."""
+class ControllerState(NamedTuple):
+    """The longest step to try next, and what the error of the last step allowed.
 
-    dt: Array
-    before: Array
-    after: Array
+    The `ceiling` lies below the last step that could not be solved, and rises slowly.
+    """
 
-    def crosses(self, direction: int, first: Array) -> Array:
-        """Whether the step crosses the surface. One that lands on it does, and the next does not.
-
-        Nor does the `first` step of a run that starts on the surface, give or take rounding.
-        """
-        sense = direction * jnp.sign(self.dt)
-        rising = (self.before < 0) & (self.after >= 0) & (sense >= 0)
-        falling = (self.before > 0) & (self.after <= 0) & (sense <= 0)
-        rounding = jnp.finfo(self.after.dtype).eps ** 0.6 * jnp.abs(self.after)
-        return (rising | falling) & ~(first & (jnp.abs(self.before) <= rounding))
+    next_dt: Array
+    allowed: Array
+    ceiling: Array
 
 
-class Mark(NamedTuple):
+class Sides(NamedTuple):
+    """For each event, on which side of zero its condition is.
+
+    Attributes:
+        sign: +1 or −1. On the zero it is the side that the condition is heading for, if any.
+        band: While it is on the zero, how large a value still counts as that. Otherwise zero.
+        strict: One if leaving the zero by another side matters: after its reset, or from a
+            stretch of states on which the condition vanishes.
+    """
+
+    sign: Array
+    band: Array
+    strict: Array
+
+
+class EventState(NamedTuple):
+    """What the event detector carries.
+
+    Attributes:
+        counts: How often each event has fired.
+        logged: How many firings are in the log.
+        samples: How many points have been examined since a step last reached its end.
+        lag: That of the next step, as in `Inputs`.
+    """
+
+    sides: Sides
+    counts: Array
+    logged: Array
+    samples: Array
+    lag: Array | None
+
+
+class Checkpoint(NamedTuple):
     """All that the rest of a run depends on, at the start of a segment.
 
     Attributes:
-        row: The next row to save.
-        pace: That of error control, if there is any.
-        bracket: The last step, if the run looks for a surface.
+        levels: Those of the invariants that a projection keeps.
+        saved: How many rows have been saved.
     """
 
     clock: Clock
     u: Sum
-    row: Array
-    pace: Pace | None
-    bracket: Bracket | None
+    levels: Sum | None
+    controller: ControllerState | None
+    saved: Array
+    events: EventState | None
+
+    @property
+    def position(self) -> "Position":
+        return Position(self.clock, self.saved, self.events and self.events.counts)
+
+    @property
+    def memory(self) -> "Memory":
+        return Memory(
+            self.controller and self.controller.next_dt,
+            self.levels and jnp.stack(self.levels),
+            self.events and jnp.stack(self.events.sides),
+        )
 
 
-class Tally(NamedTuple):
+class Position(NamedTuple):
+    """How far a run has come: its clock, the rows that it has saved, and its events' counts."""
+
+    clock: Clock
+    saved: Array
+    counts: Array | None
+
+
+class Memory(NamedTuple):
+    """What a run takes over from the one that it continues. A new run has NaN in each."""
+
+    next_dt: Any = None
+    levels: Any = None
+    sides: Any = None
+
+
+class Statistics(NamedTuple):
     """How a run has fared.
 
     Attributes:
         status: A `Status`.
-        stopped: Whether it has met its event.
+        stopped: Whether an event has stopped it.
         steps: How many it took, and then how many error control `rejected`.
         shortest: With error control, the least length that the error of a step allowed.
     """
@@ -67,6 +118,10 @@ class Tally(NamedTuple):
     @property
     def is_running(self) -> Array:
         return (self.status == 0) & ~self.stopped
+
+    def failing(self, status: Array) -> "Statistics":
+        """The same with a further status, of which the first failure counts."""
+        return self._replace(status=jnp.where(self.status == 0, status, self.status))
 
 
 def blank_rows(model: Any, count: int, value: float = 0) -> Any:

@@ -15,6 +15,7 @@ class Status(IntEnum):
         NO_LIFT: No (q, p) reaches the state, so `Clebsch` could not start from it.
         MAX_STEPS: Error control used up `max_steps` before the end.
         STEP_TOO_SMALL: The step was too short for the precision of the time.
+        EVENTS_PILE_UP: The zeros of a condition came too close together to be told apart.
     """
 
     SUCCESS = 0
@@ -23,6 +24,7 @@ class Status(IntEnum):
     NO_LIFT = 3
     MAX_STEPS = 4
     STEP_TOO_SMALL = 5
+    EVENTS_PILE_UP = 6
 
     @property
     def code(self) -> np.int32:

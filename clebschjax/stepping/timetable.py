@@ -1,14 +1,15 @@
 """Where the steps of a run begin and end.
 
-A run passes through numbered nodes: the grid t0 + n·dt, or with error control the times to save at.
-Jumps cut the intervals between nodes into pieces, and error control cuts the pieces into steps. A
-`Clock` says where a run is, and has no derivative. The times follow from it, and do have one: a
-node or a jump moves all steps up to the next, of which the last takes up the difference.
+A run passes through the nodes t0 + n·dt, of which error control has only its start and its end.
+Jumps cut the intervals between nodes into pieces, and error control and resets cut the pieces into
+steps. A `Clock` says where a run is, and has no derivative. The times follow from it, and do have
+one: a node or a jump moves all steps up to the next, of which the last takes up the difference.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from clebschjax._control import choose
@@ -31,6 +32,11 @@ class Clock(NamedTuple):
     jumps: Array | None = None
     on_jump: Array | None = None
     offset: Array | None = None
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether every step of the run is dt."""
+        return self.jumps is None and self.offset is None
 
     @property
     def at_node(self) -> Array:
@@ -58,57 +64,57 @@ class Timetable(NamedTuple):
         dt: The step of the grid, or with error control the length of the run.
         first: The node to start from.
         last: The node to end at.
-        nodes: With error control, how long after t0 each node comes.
         jumps: How long after t0 each jump comes, in the run's order and between two infinities.
+        timers: For each of those, the number of the event whose time it is, or else −1.
     """
 
     t0: Array
     dt: Array
     first: Array
     last: Array
-    nodes: Array | None = None
     jumps: Array | None = None
-
-    @property
-    def is_regular(self) -> bool:
-        """Whether every step is dt."""
-        return self.nodes is None and self.jumps is None
+    timers: Array | None = None
 
     @property
     def direction(self) -> Array:
-        return (
-            jnp.where(self.dt < 0, -1, 1).astype(self.dt.dtype)
-            if self.jumps is None
-            else jnp.sign(self.jumps[-1])
-        )
+        return jnp.where(self.dt < 0, -1, 1).astype(self.dt.dtype)
 
-    def with_jumps(self, times: Array) -> "Timetable":
+    def with_jumps(self, times: Array, timers: np.ndarray) -> "Timetable":
         """The same, with jumps at times in any order. One at NaN is never reached."""
-        direction = self.direction
-        ahead = direction * (times - self.t0)
-        ahead = jnp.sort(jnp.where(jnp.isfinite(ahead), ahead, jnp.inf))
-        return self._replace(
-            jumps=direction * jnp.pad(ahead, 1, constant_values=(-jnp.inf, jnp.inf))
-        )
+        ahead = self.direction * (times - self.t0)
+        ahead = jnp.where(jnp.isfinite(ahead), ahead, jnp.inf)
+        order = ascending(ahead)
+        jumps = jnp.pad(ahead[order], 1, constant_values=(-jnp.inf, jnp.inf))
+        owners = jnp.pad(jnp.asarray(timers)[order], 1) if (timers >= 0).any() else None
+        return self._replace(jumps=self.direction * jumps, timers=owners)
 
-    def start(self) -> Clock:
-        clock = Clock(self.first, offset=None if self.nodes is None else jnp.zeros_like(self.t0))
+    def start(self, subdivides: bool) -> Clock:
+        """The clock at the first node, in a run that cuts its pieces into steps or does not."""
+        clock = Clock(self.first, offset=jnp.zeros_like(self.t0) if subdivides else None)
         if self.jumps is None:
             return clock
-        behind = self.direction * (self.jumps[1:] - self._node(self.first)) < 0
+        behind = self._precedes(self.jumps[1:], self.first)
         return clock._replace(
             jumps=jnp.count_nonzero(behind).astype(jnp.int32), on_jump=jnp.zeros((), bool)
         )
 
-    def time(self, clock: Clock) -> Array:
+    def elapsed(self, clock: Clock) -> Array:
+        """How long after t0 a clock is."""
         elapsed = self._beginning(clock)
-        return self.t0 + (
-            elapsed if clock.offset is None else elapsed + self.direction * clock.offset
-        )
+        return elapsed if clock.offset is None else elapsed + self.direction * clock.offset
+
+    def time(self, clock: Clock) -> Array:
+        return self.t0 + self.elapsed(clock)
+
+    def rounding(self, elapsed: Array) -> Array:
+        """Times that are closer than this, so long after t0, are meant to be the same."""
+        t0, dt, elapsed = lax.stop_gradient((self.t0, self.dt, elapsed))
+        size = 2 * jnp.abs(t0) + jnp.abs(elapsed)
+        return jnp.minimum(8 * jnp.finfo(t0.dtype).eps * size, jnp.abs(dt) / 4)
 
     def length(self, before: Clock, after: Clock) -> Array:
         """The dt of the step between two clocks."""
-        if self.is_regular:
+        if before.is_regular:
             return self.dt
         dt = self._beginning(after) - self._beginning(before)
         if before.offset is None or after.offset is None:
@@ -126,36 +132,48 @@ class Timetable(NamedTuple):
         margin = _CLEARANCE * (jnp.finfo(t0.dtype).eps * size.max() + slack)
         return t0 + around.min() + margin, t0 + around.max() - margin
 
-    def onward(self, clock: Clock, reach: Array | None, limit: Clock | None) -> Clock:
+    def onward(self, clock: Clock, longest: Array | None, limit: Clock | None) -> Clock:
         """The clock one step later.
 
         Args:
-            reach: With error control, the longest step to take.
+            longest: With error control, the longest step to take.
             limit: A clock not to step over.
         """
         end = Clock(clock.n + 1, clock.jumps, clock.on_jump, clock.offset)
         if self.jumps is not None and clock.jumps is not None:
-            cuts = self.direction * (self.jumps[clock.jumps + 1] - self._node(end.n)) < 0
+            cuts = self._precedes(self.jumps[clock.jumps + 1], end.n)
             passed = cuts.astype(jnp.int32)
             end = Clock(end.n - passed, clock.jumps + passed, cuts, clock.offset)
-        if clock.offset is None or reach is None:
+        if clock.offset is None:
             return end
-        piece = lax.stop_gradient(jnp.abs(self._beginning(end) - self._beginning(clock)))
-        # Two even steps to the end of a piece are better than a long one and a sliver.
-        left = piece - clock.offset
-        offset = clock.offset + jnp.where(left < 2 * reach, left / 2, reach)
-        arrives = left <= reach
+        offset, arrives = clock.offset, jnp.ones((), bool)
+        if longest is not None:
+            piece = lax.stop_gradient(jnp.abs(self._beginning(end) - self._beginning(clock)))
+            # Two even steps to the end of a piece are better than a long one and a sliver.
+            left = piece - clock.offset
+            offset = clock.offset + jnp.where(left < 2 * longest, left / 2, longest)
+            arrives = left <= longest
         if limit is not None and limit.offset is not None:
             stops = (limit.piece == clock.piece) & (arrives | (limit.offset < offset))
             offset, arrives = jnp.where(stops, limit.offset, offset), arrives & ~stops
         end = end._replace(offset=jnp.zeros_like(offset))
         return choose(arrives, end, clock._replace(offset=offset))
 
+    def _precedes(self, jump: Array, n: Array) -> Array:
+        """Whether a jump comes before a node. One that is on it, to rounding, comes after it."""
+        node = self._node(n)
+        return self.direction * (jump - node) < -self.rounding(node)
+
     def _node(self, n: Array) -> Array:
-        return n.astype(self.dt.dtype) * self.dt if self.nodes is None else self.nodes[n]
+        return n.astype(self.dt.dtype) * self.dt
 
     def _beginning(self, clock: Clock) -> Array:
         """How long after t0 the piece of a clock begins."""
         if self.jumps is None or clock.on_jump is None:
             return self._node(clock.n)
         return jnp.where(clock.on_jump, self.jumps[clock.jumps], self._node(clock.n))
+
+
+def ascending(times: Array) -> Array:
+    """The order of some times. XLA would take very long to sort constant ones as it compiles."""
+    return jnp.argsort(lax.optimization_barrier(lax.stop_gradient(times))).astype(jnp.int32)

@@ -118,6 +118,9 @@ class Spacecraft(CoupledModel):
         rate = attitude_rate(self.algebra, self.sign, xi, x["attitude"])
         return jax.tree.map(jnp.zeros_like, x) | {"attitude": rate}
 
+    def _attitude(self, x: Any) -> Any:
+        return x["attitude"]
+
 
 def _checked(x: Any) -> dict[str, jax.Array]:
     shapes = {name: jnp.shape(part) for name, part in x.items()} if isinstance(x, dict) else None

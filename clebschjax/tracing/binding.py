@@ -14,9 +14,13 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from clebschjax._settings import own_settings
+from clebschjax.geometry.attitude import rotation_blocks
 from clebschjax.geometry.coupled import CoupledSystem, System, with_x
 from clebschjax.geometry.system import StateFunction
-from clebschjax.methods.dynamics import Dynamics
+from clebschjax.methods.dynamics import Dynamics, Invariants
+from clebschjax.methods.projection.attitude import Attitude
+from clebschjax.methods.projection.known import known_casimirs
+from clebschjax.stepping.problem import EventRule
 from clebschjax.tracing import checks
 from clebschjax.tracing.arguments import ArgsLayout, XLayout, split_args, strongly
 from clebschjax.tracing.jumps import declared_jumps
@@ -31,10 +35,9 @@ class Functions:
 
     Attributes:
         channels: The number of Brownian motions.
-        jumps: Gives the times at which the system's signals jump, if any do.
+        jumps: Gives the times at which the system's signals split steps, if any do.
         misses_jumps: Whether some of those could not be found.
         observe: `save_fn`, whose result has the structure `saved_tree`.
-        height: The function whose zeros are wanted.
         obstacle: Why the run has no derivative, if it has none.
     """
 
@@ -46,7 +49,7 @@ class Functions:
     misses_jumps: bool
     observe: Traced | None
     saved_tree: Any
-    height: Traced | None
+    events: tuple[EventRule, ...]
     obstacle: str | None
 
 
@@ -60,13 +63,21 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True)
 class Wanted:
-    """What is to be traced. The name of the surface is that of the argument which it came as."""
+    """What is to be traced.
+
+    Attributes:
+        events: Each by the name of its argument, with the user's own functions in its rule.
+        knots: Whether steps end at all knots of signals, and not only at their jumps.
+        invariants: Whether the method projects onto them.
+    """
 
     system: System
     dtype: np.dtype
     x_layout: XLayout | None
     save_fn: StateFunction | None
-    surface: tuple[str, StateFunction] | None
+    events: tuple[tuple[str, EventRule], ...] | None
+    knots: bool = False
+    invariants: bool = False
 
 
 def bind(wanted: Wanted, args: Any, args_axis: Any, members: int, time_type: np.dtype) -> Bound:
@@ -75,9 +86,7 @@ def bind(wanted: Wanted, args: Any, args_axis: Any, members: int, time_type: np.
     def attempt(time_type: np.dtype, integers: bool) -> Bound:
         types = wanted.dtype, time_type
         layout, arrays, axes = split_args(args, args_axis, members, types, integers)
-        plain = (
-            wanted.save_fn is None and wanted.surface is None and len(arrays) == len(layout.leaves)
-        )
+        plain = wanted.save_fn is None and not wanted.events and len(arrays) == len(layout.leaves)
         tracing = _remembered if plain and wanted.system._is_immutable else _functions
         functions, passed = tracing(wanted, layout, time_type)
         return Bound(functions, arrays + passed, axes + [None] * len(passed))
@@ -141,19 +150,29 @@ def _functions(
         return checks.checked_saved(values, dtype)
 
     resolvent = _traced_resolvent(system, layout, signature, passed)
-    name, surface = wanted.surface or ("", None)
     observe = traced("save_fn", wanted.save_fn, saved)
-    height = traced(name, surface, lambda value: [checks.checked_height(value, name, dtype)])
+
+    def traced_event(name: str, rule: EventRule) -> list[Traced | None]:
+        reset = f"The reset of {name}"
+        return [
+            traced(name, rule.condition, lambda x: [checks.checked_condition(x, name, dtype)]),
+            traced(reset, rule.reset, lambda x: [checks.checked_reset(x, reset, mu, x_layout)]),
+        ]
+
+    own = [observe, *(f for event in wanted.events or () for f in traced_event(*event))]
 
     passed = [strongly(x, x.dtype) for x in passed]
     shapes = (*layout.shapes, *(ShapeDtypeStruct(x.shape, x.dtype) for x in passed))
     signature = signature._replace(inputs=(shapes, None))
     with own_settings():
         dynamics, obstacle = parts.dynamics(system.algebra, system.sign, signature, groups)
-        jumps, misses = declared_jumps(parts.present, signature)
-        observe, of_observe = with_tangent(observe, signature) if observe else (None, None)
-        height, of_height = with_tangent(height, signature) if height else (None, None)
-    obstacle = obstacle or of_observe or of_height
+        jumps, misses = declared_jumps(parts.present, signature, wanted.knots)
+        own, obstacles = zip(*(with_tangent(f, signature) if f else (None, None) for f in own))  # type: ignore[assignment]  # noqa: B905
+        if wanted.invariants:
+            dynamics = replace(dynamics, invariants=_invariants(wanted, parts, signature))
+    observe, *of_events = own
+    pairs = zip(wanted.events or (), of_events[::2], of_events[1::2], strict=True)
+    events = tuple(replace(rule, condition=f, reset=reset) for (_, rule), f, reset in pairs)
     return Functions(
         dynamics if resolvent is None else replace(dynamics, resolvent=resolvent),
         time_type,
@@ -163,12 +182,25 @@ def _functions(
         misses,
         observe,
         saved_tree,
-        height,
-        obstacle,
+        events,
+        next(filter(None, [obstacle, *obstacles]), None),
     ), passed
 
 
 _remembered = lru_cache(maxsize=64)(_functions)
+
+
+def _invariants(wanted: Wanted, parts: Parts, signature: Signature) -> Invariants:
+    system, layout, attitude = wanted.system, wanted.x_layout, None
+    if isinstance(system, CoupledSystem) and layout is not None:
+        leaf = system._attitude(layout.tree.unflatten(range(len(layout.shapes))))
+        if leaf is not None and (blocks := rotation_blocks(system.algebra)):
+            place = sum(layout.groups[:leaf]), layout.shapes[leaf], layout.is_complex[leaf]
+            attitude = Attitude(*place, blocks, system.sign)
+    reads = parts.energy.reads_time or parts.energy.reads_x
+    are_constant = not reads and parts.force is None and parts.noise is None
+    energy, casimirs = with_tangent(parts.energy, signature)[0], known_casimirs(system.algebra)
+    return Invariants(energy, casimirs.casimirs, attitude, are_constant)
 
 
 def _traced_resolvent(

@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, ShapeDtypeStruct
 
-from clebschjax._arrays import real_array
+from clebschjax._arrays import real_array, vector
 from clebschjax._settings import own_settings
+from clebschjax.tracing.arguments import XLayout
 from clebschjax.tracing.traced import Traced
 
 
@@ -46,16 +47,32 @@ def checked_saved(values: Any, dtype: np.dtype) -> list[Array]:
         return [x.astype(jnp.result_type(x, dtype)) for x in map(jnp.asarray, leaves)]
 
 
-def checked_height(value: Any, name: str, dtype: np.dtype) -> Array:
+def checked_condition(value: Any, name: str, dtype: np.dtype) -> Array:
     if not isinstance(value, tuple | list) and jnp.result_type(value) == np.dtype(bool):
         raise TypeError(
             f"{name} must return a real number that changes sign, got a boolean. "
             "In place of a < b, return a - b."
         )
-    height = real_array(value, f"The value of {name}")
-    if height.shape != ():
+    condition = real_array(value, f"The value of {name}")
+    if condition.shape != ():
         raise ValueError(
-            f"{name} must return a scalar, got shape {height.shape}. "
-            "For the first of several zeros, return their product or their minimum."
+            f"{name} must return a scalar, got shape {condition.shape}. "
+            "For several conditions, give events= one cj.Event for each."
         )
-    return height.astype(dtype)
+    return condition.astype(dtype)
+
+
+def checked_reset(value: Any, name: str, mu: ShapeDtypeStruct, layout: XLayout | None) -> Array:
+    """The whole state that a reset returns."""
+    if layout is not None and not (isinstance(value, tuple | list) and len(value) == 2):
+        raise TypeError(
+            f"{name} must return the pair (mu, x) for a coupled system, got "
+            f"{jax.tree.structure(value)}. Return the one that it does not change as it came."
+        )
+    first = value if layout is None else value[0]
+    state = vector(first, mu.shape[0], f"{name} returns a mu that").astype(mu.dtype)
+    if layout is None:
+        return state
+    return jnp.concatenate(
+        [state, layout.flattened(value[1], mu.dtype, f"{name} returns an x that")]
+    )

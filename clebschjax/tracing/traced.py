@@ -86,6 +86,10 @@ class Traced:
     def reads_time(self) -> bool:
         return used_inputs(self.jaxpr)[0]
 
+    @property
+    def reads_x(self) -> bool:
+        return self.signature.x is not None and used_inputs(self.jaxpr)[2]
+
     @cached_property
     def cost(self) -> int:
         return sum(map(_operations, equations(self.jaxpr)))

@@ -11,19 +11,19 @@ from jax import Array
 
 from clebschjax._unstable import Primitive, ad, define_batching, mlir
 
-_excuse_p = Primitive("clebschjax_excuse")
+_mask_p = Primitive("clebschjax_mask")
 
 
-def excused(rows: Array, failed: Array) -> Array:
+def masked(rows: Array, failed: Array) -> Array:
     """The same rows, except that a NaN cotangent counts as zero if the member has failed."""
-    return _excuse_p.bind(rows, jnp.broadcast_to(failed, rows.shape))
+    return _mask_p.bind(rows, jnp.broadcast_to(failed, rows.shape))
 
 
 def _batch(arrays: Any, axes: Any) -> tuple[Array, int]:
     fronted = (
         x[None] if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(arrays, axes, strict=True)
     )
-    return _excuse_p.bind(*jnp.broadcast_arrays(*fronted)), 0
+    return _mask_p.bind(*jnp.broadcast_arrays(*fronted)), 0
 
 
 def _transpose(cotangent: Any, _: Any, failed: Array) -> list[Any]:
@@ -32,9 +32,9 @@ def _transpose(cotangent: Any, _: Any, failed: Array) -> list[Any]:
     return [jnp.where(failed & jnp.isnan(cotangent), jnp.zeros_like(cotangent), cotangent), None]
 
 
-_excuse_p.def_impl(lambda rows, _: rows)
-_excuse_p.def_abstract_eval(lambda rows, _: rows)
-ad.defjvp(_excuse_p, lambda change, _, failed: _excuse_p.bind(change, failed), None)
-ad.primitive_transposes[_excuse_p] = _transpose
-define_batching(_excuse_p, _batch)
-mlir.register_lowering(_excuse_p, lambda _, rows, failed: [rows])
+_mask_p.def_impl(lambda rows, _: rows)
+_mask_p.def_abstract_eval(lambda rows, _: rows)
+ad.defjvp(_mask_p, lambda change, _, failed: _mask_p.bind(change, failed), None)
+ad.primitive_transposes[_mask_p] = _transpose
+define_batching(_mask_p, _batch)
+mlir.register_lowering(_mask_p, lambda _, rows, failed: [rows])

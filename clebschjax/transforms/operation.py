@@ -8,7 +8,7 @@ already.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -52,8 +52,8 @@ class Operation(ABC):
         """The values and the notes."""
         return self.values(0, inputs)
 
-    def noting(self) -> "Operation":
-        """The same operation, with any further notes that speed up `pull`."""
+    def noting(self, moving: Sequence[int]) -> "Operation":
+        """The same, ready to be differentiated by some inputs. Further notes may speed up `pull`."""
         return self
 
 
@@ -74,6 +74,9 @@ class _Derivative(Operation):
     @property
     def problem(self) -> Problem:  # type: ignore[override]
         return self.primal.problem
+
+    def noting(self, moving: Sequence[int]) -> Operation:
+        return replace(self, primal=self.primal.noting([i for i in moving if i < self.counts[0]]))
 
     def parts(self, inputs: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any], Sequence[Any]]:
         a, b = self.counts

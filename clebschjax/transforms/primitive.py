@@ -77,7 +77,7 @@ def _jvp(inputs: Any, tangents: Any, *, task: Task) -> tuple[Any, Any]:
         for i, x in enumerate(tangents)
         if not isinstance(x, ad.Zero) and x.dtype != jax.dtypes.float0
     )
-    noting, shared = task.operation.noting(), task.shared
+    noting, shared = task.operation.noting(moving), task.shared
     values, notes = map(len, noting.shapes(task.member_shapes(inputs)))
     summed = task.summed[:values]
     outputs = _bind(replace(task, operation=noting, summed=(*summed, *[False] * notes)), inputs)

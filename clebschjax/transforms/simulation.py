@@ -9,12 +9,23 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
 from clebschjax._control import total
+from clebschjax._warnings import warn
 from clebschjax.methods.scheme import Sum
-from clebschjax.stepping.control import Pace
-from clebschjax.stepping.forward import Progress, Run
-from clebschjax.stepping.problem import Course, Problem
-from clebschjax.stepping.reverse import Cotangents, Plan, Reversal, note_checkpoint
-from clebschjax.stepping.state import Bracket, Mark, Tally, blank_rows, write_row
+from clebschjax.stepping.loop import Derivatives, Run, RunState
+from clebschjax.stepping.problem import Inputs, Problem
+from clebschjax.stepping.reverse import Plan, ReverseSweep, note_checkpoint
+from clebschjax.stepping.reverse_step import Cotangents, Reversal
+from clebschjax.stepping.saver import NodeSaver
+from clebschjax.stepping.state import (
+    Checkpoint,
+    ControllerState,
+    EventState,
+    Memory,
+    Sides,
+    Statistics,
+    blank_rows,
+    write_row,
+)
 from clebschjax.stepping.timetable import Clock
 from clebschjax.transforms.operation import Arrays, Operation, Shapes
 
@@ -23,18 +34,25 @@ PROGRESS_UNITS = 1000
 
 
 class Start(NamedTuple):
-    """The inputs of a `Simulation`. With error control, `reach` is the first step to try, or 0."""
+    """The inputs of a `Simulation`."""
 
     u: Sum
-    reach: Array | None
-    course: Course
+    memory: Memory
+    inputs: Inputs
 
 
 class Anchor(NamedTuple):
-    """The start of a run's last segment: the state, and the sweeps and Newton iterations so far."""
+    """Where a run can be resumed from, with the sweeps and Newton iterations up to there."""
 
     u: Sum
-    counts: Array
+    memory: Memory
+    work: Array
+    counts: Array | None
+
+    @classmethod
+    def at(cls, checkpoint: Checkpoint, statistics: Statistics) -> "Anchor":
+        work = jnp.stack([statistics.sweeps, statistics.newton_iterations])
+        return cls(checkpoint.u, checkpoint.memory, work, checkpoint.position.counts)
 
 
 class Report(NamedTuple):
@@ -42,23 +60,29 @@ class Report(NamedTuple):
 
     Attributes:
         end: Where the run ended.
-        crossings: If its rows are crossings, the clock and the bracket of each.
-        velocity: If its steps are unequal, du/dt at its end.
+        anchor: On equal steps, the start of its last segment.
+        entries: For each event, which entries of the log are its own.
+        velocity: On unequal steps, du/dt at its end.
     """
 
-    end: Mark
-    tally: Tally
+    end: Checkpoint
+    statistics: Statistics
     segments: Array
-    anchor: Anchor
-    crossings: tuple[Clock, Bracket] | None
+    anchor: Anchor | None
+    entries: list[Array]
     velocity: Array | None
-    checkpoints: Mark | None
+    checkpoints: Checkpoint | None
 
 
 class Outcome(NamedTuple):
-    """The outputs of a `Simulation`. The final state is NaN if it failed."""
+    """The outputs of a `Simulation`. The final state is NaN if it failed.
+
+    Attributes:
+        firings: The times and the states in the log, if there are events.
+    """
 
     rows: list[Array]
+    firings: list[Array]
     final: Array
     report: Report
 
@@ -71,6 +95,7 @@ class Simulation(Operation):
         tree: The structure of the start.
         saved: The shapes of what each row holds.
         progress: A function that is told of each segment's share of `PROGRESS_UNITS`.
+        probed: As in `Derivatives`.
     """
 
     problem: Problem
@@ -79,78 +104,95 @@ class Simulation(Operation):
     plan: Plan
     progress: Callable[[Any], None] | None
     keeps_checkpoints: bool = False
+    probed: tuple[int, ...] | None = None
 
-    def outline(self, inputs: Sequence[Any]) -> Outcome:
+    def outline(self, leaves: Sequence[Any]) -> Outcome:
         """The outcome, with shapes in place of arrays."""
-        (u, _), _, course = jax.tree.unflatten(self.tree, inputs)
-
-        def array(dtype: Any, *shape: int) -> Any:
-            return ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
-
-        def rows(count: int, tree: Any) -> Any:
-            return jax.tree.map(lambda x: array(x.dtype, count, *x.shape), tree)
-
-        index, flag, count, time = map(array, (jnp.int32, bool, int, course.times.dt.dtype))
-        state, height, surface = array(u.dtype, *u.shape), array(u.dtype), self.problem.surface
-        paced = None if course.tolerance is None else time
-        clock = Clock(index, offset=paced)
-        if course.times.jumps is not None:
+        (u, _), memory, inputs = jax.tree.unflatten(self.tree, leaves)
+        index, flag, count, time = map(_array, (jnp.int32, bool, int, inputs.times.dt.dtype))
+        state, rules, adaptive = _array(u.dtype, *u.shape), self.problem.events, inputs.tolerance
+        clock = Clock(index, offset=None if adaptive is None and inputs.lag is None else time)
+        if inputs.times.jumps is not None:
             clock = clock._replace(jumps=index, on_jump=flag)
-        pace = None if paced is None else Pace(time, time, time)
-        bracket = None if surface is None else Bracket(time, height, height)
-        mark, saves = Mark(clock, Sum(state, state), index, pace, bracket), course.saves.shape[0]
+        levels = controller = events = None
+        if memory.levels is not None:
+            levels = Sum(*[_array(u.dtype, memory.levels.shape[-1])] * 2)
+        if adaptive is not None:
+            controller = ControllerState(time, time, time)
+        if rules:
+            sides, counts = (_rows(len(rules), x) for x in (_array(u.dtype), index))
+            lag = None if inputs.lag is None else time
+            events = EventState(Sides(sides, sides, sides), counts, index, index, lag)
+        end = Checkpoint(clock, Sum(state, state), levels, controller, index, events)
+        kept = jax.tree.map(lambda x: _array(x.dtype, *x.shape), memory)
+        anchor = Anchor(end.u, kept, _rows(2, count), events and events.counts)
         report = Report(
-            end=mark,
-            tally=Tally(index, flag, index, index, count, count, paced),
+            end=end,
+            statistics=Statistics(index, flag, index, index, count, count, adaptive and time),
             segments=index,
-            anchor=Anchor(mark.u, rows(2, count)),
-            crossings=rows(saves, (clock, bracket)) if surface and not surface.stops else None,
-            velocity=None if course.times.is_regular else state,
-            checkpoints=rows(self.plan.room, mark) if self.keeps_checkpoints else None,
+            anchor=anchor if inputs.is_regular else None,
+            entries=[_rows(rule.capacity, index) for rule in rules],
+            velocity=None if inputs.is_regular else state,
+            checkpoints=_rows(self.plan.room, end) if self.keeps_checkpoints else None,
         )
-        return Outcome(rows(saves, list(self.saved)), state, report)
+        firings = _rows(sum(rule.capacity for rule in rules), [time, state] if rules else [])
+        return Outcome(_rows(inputs.rows, list(self.saved)), firings, state, report)
 
     def shapes(self, inputs: Shapes) -> tuple[Shapes, Shapes]:
         *values, report = self.outline(inputs)
         return jax.tree.leaves(values), jax.tree.leaves(report)
 
-    def noting(self) -> Operation:
-        return replace(self, keeps_checkpoints=True)
+    def noting(self, moving: Sequence[int]) -> Operation:
+        if self.problem.channels and any(rule.condition for rule in self.problem.events):
+            warn(
+                "This derivative follows each path of the noise. It misses that a path's first "
+                "passage jumps as a zero comes or goes, so that of a mean over paths is too small. "
+                "Use a smooth loss, such as the survival weight in docs/events.md."
+            )
+        places = jax.tree.unflatten(self.tree, range(self.tree.num_leaves)).inputs
+        args = {k for k, place in enumerate(places.args) if place in moving}
+        probed = places.tolerance and tuple(sorted(args.union(self.probed or ())))
+        return replace(self, keeps_checkpoints=True, probed=probed)
 
     def values(self, depth: int, inputs: Arrays) -> list[Array]:
         plain = replace(self, progress=None, keeps_checkpoints=False)
-        return jax.tree.leaves(plain._outcome(depth, inputs)[:2])
+        return jax.tree.leaves(plain._outcome(depth, depth > 0, inputs)[:-1])
 
     def run(self, inputs: Arrays) -> list[Array]:
-        return jax.tree.leaves(self._outcome(0, inputs))
+        return jax.tree.leaves(self._outcome(0, False, inputs))
 
-    def _outcome(self, depth: int, inputs: Arrays) -> Outcome:
-        u, reach, course = jax.tree.unflatten(self.tree, inputs)
-        run = Run(self.problem, course, depth)
+    def _outcome(self, order: int, forward: bool, leaves: Arrays) -> Outcome:
+        u, memory, inputs = jax.tree.unflatten(self.tree, leaves)
+        run = Run(self.problem, inputs, Derivatives(order, forward, self.probed))
 
-        def anchor(at: Progress) -> Anchor:
-            return Anchor(at.mark.u, jnp.stack([at.tally.sweeps, at.tally.newton_iterations]))
-
-        def note(notes: tuple[Anchor, Any], number: Array, *ends: Progress) -> tuple[Anchor, Any]:
+        def note(notes: tuple[Any, Any], number: Array, *ends: RunState) -> tuple[Any, Any]:
             if self.progress is not None:
-                before, after = (_share(course, x) for x in ends)
+                before, after = (_share(inputs, x) for x in ends)
                 jax.debug.callback(self.progress, total(after - before))
-            marks = notes[1] and note_checkpoint(self.plan.stride, notes[1], number, ends[0])
-            return write_row(notes[0], jnp.int32(0), anchor(ends[0]), number >= 0), marks
+            anchors, table = notes
+            return (
+                anchors and write_row(anchors, jnp.int32(0), Anchor.at(*ends[0][:2]), number >= 0),
+                table and note_checkpoint(self.plan.stride, table, number, ends[0]),
+            )
 
-        start = run.start(u, reach)
-        marks = blank_rows(start.mark, self.plan.room) if self.keeps_checkpoints else None
+        start = run.start(u, memory)
+        table = blank_rows(start.checkpoint, self.plan.room) if self.keeps_checkpoints else None
         # As the one row of a table, the anchor waits in memory and takes up no registers.
-        anchors = jax.tree.map(lambda x: x[None], anchor(start))
-        (mark, tally, (rows, crossings)), segments, (anchors, marks) = run.until(
-            start, None, note, (anchors, marks)
+        anchor = Anchor.at(*start[:2]) if inputs.is_regular else None
+        notes = jax.tree.map(lambda x: x[None], anchor), table
+        (end, statistics, (rows, log)), segments, (anchors, table) = run.until(
+            start, None, note, notes
         )
         velocity = None
-        if not course.times.is_regular:
-            velocity = self.problem.velocity_before(course, mark.clock, mark.u.value)
-        last = jax.tree.map(lambda x: x[0], anchors)
-        report = Report(mark, tally, segments, last, crossings, velocity, marks)
-        return Outcome(rows, jnp.where(tally.status == 0, mark.u.value, jnp.nan), report)
+        if not inputs.is_regular:
+            velocity = self.problem.velocity_before(inputs, end.clock, end.u.value)
+        anchor, entries = jax.tree.map(lambda x: x[0], anchors), log.rows if log else []
+        return Outcome(
+            rows or [],
+            [log.firings.t, log.firings.u] if log else [],
+            jnp.where(statistics.status == 0, end.u.value, jnp.nan),
+            Report(end, statistics, segments, anchor, entries, velocity, table),
+        )
 
     def pull(
         self,
@@ -161,43 +203,52 @@ class Simulation(Operation):
         notes: Arrays | None = None,
     ) -> list[Array]:
         noting = replace(self, progress=None, keeps_checkpoints=True)
+        outline = noting.outline(inputs)
         if notes is None:
-            report = noting._outcome(depth + 1, inputs).report
+            report = noting._outcome(depth + 1, depth > 0, inputs).report
         else:
-            report = jax.tree.unflatten(jax.tree.structure(noting.outline(inputs).report), notes)
+            report = jax.tree.unflatten(jax.tree.structure(outline.report), notes)
         assert report.checkpoints is not None
-        u, _, course = jax.tree.unflatten(self.tree, inputs)
-        leaves, (*rows, of_final) = jax.tree.leaves(course), cotangents
+        rows, firings, of_final = jax.tree.unflatten(jax.tree.structure(outline[:-1]), cotangents)
+        u, _, own = jax.tree.unflatten(self.tree, inputs)
+        leaves = jax.tree.leaves(own)
         skipped = len(inputs) - len(leaves)
         moving = [i - skipped for i in wanted if i >= skipped]
+        moving += [] if own.lag is None else [len(leaves) - 1]
 
-        run, failed = Run(self.problem, course, depth + 1), report.tally.status != 0
-        reversal = Reversal(run, rows, moving)
-        zeros, untouched = [jnp.zeros_like(leaves[i]) for i in moving], jnp.zeros((), bool)
-        end = Cotangents(report.end.clock, jnp.where(failed, 0, of_final), zeros, untouched)
-        found = reversal(end, report.checkpoints, report.segments, self.plan.stride)
-        found = found._replace(clock=lax.stop_gradient(course.times).start())
-        found = reversal.through_row(
-            found, jnp.int32(0), lambda u: u, u.value, run.is_due_at_start()
+        run = Run(self.problem, own, Derivatives(depth + 1, depth > 0, self.probed))
+        reversal, failed = Reversal(run, rows, firings, moving), report.statistics.status != 0
+        zeros = [jnp.zeros_like(leaves[i]) for i in moving]
+        found = Cotangents(jnp.where(failed, 0, of_final), zeros, jnp.zeros((), bool))
+        found = ReverseSweep(reversal)(
+            report.end.position, found, report.checkpoints, report.segments, self.plan
         )
+        if isinstance(run.saver, NodeSaver):
+            clock, due = lax.stop_gradient(own).first_clock(), run.saver.is_due_at_start()
+            found = reversal.through_row(found, jnp.int32(0), clock, lambda u: u, u.value, due)
 
         def cotangent(i: int) -> Array:
             if 2 <= i < skipped:
                 return jnp.zeros_like(inputs[i])
             # A failed member that the loss leaves out must not turn a zero into NaN.
-            x = found.u if i < 2 else found.course[moving.index(i - skipped)]
+            x = found.u if i < 2 else found.inputs[moving.index(i - skipped)]
             return jnp.where(failed & ~found.touched, 0, x)
 
         return list(map(cotangent, wanted))
 
 
-def _share(course: Course, at: Progress) -> Array:
+def _array(dtype: Any, *shape: int) -> Any:
+    return ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+
+def _rows(count: int, tree: Any) -> Any:
+    return jax.tree.map(lambda x: _array(x.dtype, count, *x.shape), tree)
+
+
+def _share(inputs: Inputs, at: RunState) -> Array:
     """How much of a run is behind it."""
-    times = course.times
-    done = (times.time(at.mark.clock) - times.t0) / times.dt
-    if course.tolerance is None:
-        done = (done - times.first.astype(done.dtype)) / (times.last - times.first).astype(
-            done.dtype
-        )
-    done = jnp.where(at.tally.is_running & (at.mark.clock.n < times.last), done, 1)
+    times, clock = inputs.times, at.checkpoint.clock
+    first, last = (n.astype(times.dt.dtype) for n in (times.first, times.last))
+    done = (times.elapsed(clock) / times.dt - first) / (last - first)
+    done = jnp.where(at.statistics.is_running & (clock.n < times.last), done, 1)
     return (PROGRESS_UNITS * done).astype(jnp.int32)

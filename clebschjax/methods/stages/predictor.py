@@ -7,7 +7,7 @@ half of the sweeps. Otherwise the last step's collocation polynomial is continue
 
 from dataclasses import dataclass
 from math import comb
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ from clebschjax._control import choose, when
 from clebschjax.methods.scheme import Scheme
 from clebschjax.methods.stages.equations import norm
 from clebschjax.methods.stages.solver import Guess, Stages
+from clebschjax.methods.tableau import Tableau
 
 # The polynomial amplifies rounding errors by 2^depth, so fewer steps serve float32.
 _DEPTH, _DEPTH_FLOAT32 = 14, 4
@@ -74,6 +75,7 @@ class Predictor:
         if not self.smooth:
             return Guess(jnp.zeros_like(last), ahead)
         if stride is not None:
+            ahead = jnp.where(_is_sliver(length, history), 0, ahead)
             return Guess(self._stretched(last, length, *stride, turn), ahead)
         if ring is None:
             return Guess(self._continued(last), ahead)
@@ -89,10 +91,10 @@ class Predictor:
         """Add a step. Unless it was `taken`, the next starts where it did."""
         ahead = jnp.where(stages.newton_iterations > 0, 1, jnp.maximum(stages.sweeps - 2, 1))
         if history.stride is not None:
-            # The next step may be shorter, and so need fewer sweeps.
+            # A sliver tells nothing. The next step may be shorter, and so need fewer sweeps.
             stride = length, taken.astype(length.dtype)
             learnt = History(stages.unknowns, ahead - ahead // 4, None, stride)
-            return choose(stages.converged & (length != 0), learnt, history)
+            return choose(stages.converged & ~_is_sliver(length, history), learnt, history)
         ring = history.ring
         if ring is not None:
             ring = lax.dynamic_update_index_in_dim(ring, stages.unknowns, turn % len(ring), 0)
@@ -108,20 +110,35 @@ class Predictor:
     ) -> Array:
         length, previous = lax.stop_gradient((length, previous))
         near = jnp.abs(length) < _FARTHEST * jnp.abs(previous)
-        ratio, tableau = (
-            jnp.where(near, length / jnp.where(near, previous, 1), 0),
-            self.scheme.tableau,
-        )
+        ratio = jnp.where(near, length / jnp.where(near, previous, 1), 0)
         if self.backward or not self.scheme.continues:
             return ratio * last
-        points = (start - 0.5 + ratio * tableau.nodes)[:, None]
-        *rows, matrix = tableau.monomials[:, None]
-        if rows:
-            # As in `_weights`, the highest term is left out and doubled in turn.
-            matrix = matrix * (2 * (turn % 2)).astype(last.dtype)
-        for row in rows[::-1]:
-            matrix = matrix * points + row
-        return contract((ratio * tableau.weights)[:, None] * matrix, last)
+        # As in `_weights`, the highest term is left out and doubled in turn.
+        return rescaled(
+            self.scheme.tableau, last, start, ratio, (2 * (turn % 2)).astype(last.dtype)
+        )
+
+
+def rescaled(
+    tableau: Tableau, unknowns: Array, start: Any, ratio: Array, highest: Any = 1
+) -> Array:
+    """The increments of a step's polynomial over another step, in units of the first.
+
+    Args:
+        highest: A factor for the polynomial's highest term.
+    """
+    points = (start - 0.5 + ratio * tableau.nodes)[:, None]
+    *rows, matrix = tableau.monomials[:, None]
+    matrix = matrix * highest if rows else matrix
+    for row in rows[::-1]:
+        matrix = matrix * points + row
+    return contract((ratio * tableau.weights)[:, None] * matrix, unknowns)
+
+
+def _is_sliver(length: Array, history: History) -> Array:
+    """Whether a step is next to nothing beside the last, as from a node to a jump on it."""
+    assert history.stride is not None
+    return jnp.abs(length) <= jnp.finfo(length.dtype).eps ** 0.5 * jnp.abs(history.stride[0])
 
 
 def takes_long_steps(scheme: Scheme) -> bool:

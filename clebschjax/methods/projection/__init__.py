@@ -1,0 +1,1 @@
+"""Moving a state back onto the level sets of its invariants."""

@@ -1,0 +1,167 @@
+"""The controller: where the next step ends, and whether a step that was tried is taken."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from clebschjax._control import choose
+from clebschjax.methods.scheme import Step
+from clebschjax.stepping.error_norm import ErrorNorm
+from clebschjax.stepping.problem import Inputs, Problem
+from clebschjax.stepping.state import ControllerState, Statistics
+from clebschjax.stepping.status import Status
+from clebschjax.stepping.steppers.base import Attempt, Stepper
+from clebschjax.stepping.timetable import Clock
+
+_LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 4.0
+_FIRST_MOVE = 0.1
+# Error control gives up at a step of so many roundings of the time.
+_SHORTEST_STEP = 4
+
+
+class Verdict(NamedTuple):
+    taken: Array
+    state: ControllerState | None
+    statistics: Statistics
+
+
+class Controller(ABC):
+    """Nothing that it does has a derivative."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs: Inputs = lax.stop_gradient(inputs)
+
+    def start(self, step: Step, u: Array, next_dt: Array | None) -> ControllerState | None:
+        """Its state at u, given a step of `times.dt` from there, and the step to try or NaN."""
+        return None
+
+    def propose(self, clock: Clock, state: ControllerState | None, limit: Clock | None) -> Clock:
+        return self.inputs.times.onward(clock, state and state.next_dt, limit)
+
+    @abstractmethod
+    def judge(
+        self,
+        stepper: Stepper,
+        attempt: Attempt,
+        end: Clock,
+        state: ControllerState | None,
+        statistics: Statistics,
+        active: Array,
+    ) -> Verdict:
+        """What becomes of an attempt that would end at a clock."""
+
+
+class FixedSteps(Controller):
+    """Steps run from node to node, and one that fails ends the run."""
+
+    def judge(
+        self,
+        stepper: Stepper,
+        attempt: Attempt,
+        end: Clock,
+        state: ControllerState | None,
+        statistics: Statistics,
+        active: Array,
+    ) -> Verdict:
+        status = jnp.where(active, attempt.status, statistics.status)
+        return Verdict(active & (status == 0), None, statistics._replace(status=status))
+
+
+class ErrorControl(Controller):
+    """Each step is as long as the tolerance allows. `probed` is as for `ErrorNorm`."""
+
+    def __init__(self, problem: Problem, inputs: Inputs, probed: Sequence[int] | None) -> None:
+        super().__init__(inputs)
+        assert self.inputs.tolerance is not None
+        self._dynamics, self._tolerance = problem.dynamics, self.inputs.tolerance
+        self._norm = ErrorNorm(problem.dynamics, self.inputs, probed)
+
+    def start(self, step: Step, u: Array, next_dt: Array | None) -> ControllerState:
+        """The first step moves each part of the state a little."""
+        assert next_dt is not None
+        dynamics, span = self._dynamics, jnp.abs(step.dt)
+        size = dynamics.largest(jnp.abs(u))
+        speed = dynamics.largest(jnp.abs(dynamics.velocity(step.t, u, step.args)))
+        time = jnp.where((size > 0) & (speed > 0), size / jnp.where(speed > 0, speed, 1), jnp.inf)
+        first = jnp.clip(_FIRST_MOVE * time.min().astype(span.dtype), 1e-9 * span, span / 64)
+        first = self._bounded(jnp.where(next_dt > 0, lax.stop_gradient(next_dt), first))
+        return ControllerState(first, jnp.zeros_like(first), jnp.full_like(first, jnp.inf))
+
+    def judge(
+        self,
+        stepper: Stepper,
+        attempt: Attempt,
+        end: Clock,
+        state: ControllerState | None,
+        statistics: Statistics,
+        active: Array,
+    ) -> Verdict:
+        assert state is not None
+        attempt = lax.stop_gradient(attempt)
+        ratio = jnp.where(attempt.status == 0, self._norm.ratio(stepper, attempt, active), jnp.nan)
+        after = self._next(stepper, state, attempt, ratio)
+        counted = self._counted(statistics, attempt, ratio <= 1, after, end)
+        return Verdict(
+            active & (ratio <= 1), *choose(active, (after, counted), (state, statistics))
+        )
+
+    def _next(
+        self, stepper: Stepper, state: ControllerState, attempt: Attempt, ratio: Array
+    ) -> ControllerState:
+        """The state after a step. Its error ratio is NaN if it could not be solved."""
+        length, failed, accepted = jnp.abs(attempt.step.dt), jnp.isnan(ratio), ratio <= 1
+        factor = stepper.caution * _inverse_root(ratio, stepper.order)
+        if stepper.most_sweeps is not None:
+            sweeps = jnp.maximum(attempt.work[0], 1).astype(factor.dtype)
+            factor = jnp.minimum(factor, stepper.most_sweeps / sweeps)
+        factor = jnp.where(failed, 0.3, factor).astype(length.dtype)
+        allowed = length * factor
+        # Where the allowed step has been shrinking, it is likely to go on doing so.
+        trend = jnp.where(accepted & (allowed < state.allowed), allowed * (1 / state.allowed), 1)
+        factor = jnp.clip(factor * jnp.maximum(trend, 0.7), _LEAST_FACTOR, _GREATEST_FACTOR)
+        # A step that the end of its piece cut short says little about a whole one.
+        cut = accepted & (2 * length < state.next_dt)
+        ceiling = jnp.where(failed, 0.7 * length, 1.03 * state.ceiling)
+        next_dt = jnp.where(
+            cut, state.next_dt, jnp.minimum(length * factor, self._bounded(ceiling))
+        )
+        return ControllerState(next_dt, jnp.where(accepted & ~cut, allowed, state.allowed), ceiling)
+
+    def _counted(
+        self, before: Statistics, attempt: Attempt, taken: Array, state: ControllerState, end: Clock
+    ) -> Statistics:
+        times, dt = self.inputs.times, attempt.step.dt
+        steps = before.steps + (taken & (dt != 0)).astype(jnp.int32)
+        rejected = before.rejected + (~taken).astype(jnp.int32)
+        eps = jnp.finfo(dt.dtype).eps
+        elapsed = jnp.abs(times.elapsed(end)) + eps * jnp.abs(times.dt)
+        stuck = ~taken & (state.next_dt < _SHORTEST_STEP * eps * elapsed)
+        spent = (steps + rejected >= self._tolerance.max_steps) & ~(taken & (end.n == times.last))
+        status = jnp.where(spent, Status.MAX_STEPS.code, Status.SUCCESS.code)
+        cause = jnp.where(
+            attempt.status == Status.NOT_FINITE.code, attempt.status, Status.STEP_TOO_SMALL.code
+        )
+        limiting = (state.allowed > 0) & (state.allowed < 2 * jnp.abs(dt))
+        assert before.shortest is not None
+        return before._replace(
+            status=jnp.where(stuck, cause, status),
+            steps=steps,
+            rejected=rejected,
+            shortest=jnp.minimum(before.shortest, jnp.where(limiting, state.allowed, jnp.inf)),
+        )
+
+    def _bounded(self, dt: Array) -> Array:
+        return dt if self._tolerance.max_dt is None else jnp.minimum(dt, self._tolerance.max_dt)
+
+
+def _inverse_root(ratio: Array, order: int) -> Array:
+    """ratio^(−1/order) to about a percent. The bits of a float are nearly its logarithm."""
+    one, unit = 127 << 23, 2.0**23
+    bits = lax.bitcast_convert_type(jnp.clip(ratio, 1e-30, 1e30).astype(jnp.float32), jnp.int32)
+    exponent = (one - bits).astype(jnp.float32) * (1 / order)
+    part = exponent * (1 / unit) - jnp.floor(exponent * (1 / unit))
+    exponent -= 0.34 * unit * part * (1 - part)
+    return lax.bitcast_convert_type(exponent.astype(jnp.int32) + one, jnp.float32)

@@ -1,0 +1,115 @@
+"""The error of a step over what it may be: the tolerance, plus what rounding explains.
+
+Every size is taken from the state itself, so no unit of time or of the state matters.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from clebschjax._control import when
+from clebschjax.methods.dynamics import Dynamics, generic_direction
+from clebschjax.stepping.problem import Inputs
+from clebschjax.stepping.steppers.base import Attempt, Estimate, Stepper
+
+# Errors add up, and most orbits shear, so a step gets only this share of the tolerance.
+_SHARE = 0.25
+# A step gets at least this share of that, however little it moves the state.
+_LEAST_MOTION = 1e-4
+_ROUNDINGS = 4
+# Tangents get so many times the tolerance, so that they hold back only steps that miss something.
+_SLACK_OF_TANGENTS = 16
+
+
+class ErrorNorm:
+    """That of a run whose inputs have no derivative.
+
+    Args:
+        probed: If the run is differentiated, the places of the args that it is differentiated by.
+            Its steps then resolve its tangents too, of which the state may show nothing.
+    """
+
+    def __init__(self, dynamics: Dynamics, inputs: Inputs, probed: Sequence[int] | None) -> None:
+        assert inputs.tolerance is not None
+        self._dynamics, self._inputs, self._tolerance = dynamics, inputs, inputs.tolerance
+        self._probed = probed
+
+    def ratio(self, stepper: Stepper, attempt: Attempt, active: Array) -> Array:
+        estimate = stepper.estimate(attempt)
+        noise = self._rounding(attempt, estimate.size)
+        from_zero = self._dynamics.largest(jnp.abs(attempt.start.value)) == 0
+        ratio = self._ratio(attempt, estimate, noise, from_zero)
+        if self._probed is None:
+            return ratio
+
+        def with_tangents() -> Array:
+            return jnp.maximum(ratio, self._tangent_ratio(stepper, attempt, estimate.size, noise))
+
+        # Otherwise the velocity is itself a tangent, and stands for the others while it is large.
+        if self._probed or self._dynamics.groups or not self._dynamics.autonomous:
+            return with_tangents()
+        return when(active & (estimate.motion < _LEAST_MOTION), with_tangents, ratio)
+
+    def _ratio(self, attempt: Attempt, estimate: Estimate, noise: Array, from_zero: Array) -> Array:
+        rtol, atol = self._tolerance[:2]
+        allowed = rtol * estimate.size if atol is None else rtol * estimate.size + atol
+        allowed *= _SHARE * jnp.clip(estimate.motion, _LEAST_MOTION, 1)
+        # The time is rounded too. That is all that bounds the error of what sets in from zero.
+        step, span = attempt.step, jnp.abs(self._inputs.times.dt)
+        rate = 8 * jnp.finfo(step.t.dtype).eps / jnp.where(step.dt == 0, 1, jnp.abs(step.dt))
+        blur = jnp.where(from_zero, (rate * span).astype(noise.dtype), 0)
+        if not self._dynamics.autonomous:
+            blur += (rate * jnp.abs(step.t)).astype(noise.dtype)
+        allowed += _ROUNDINGS * (noise + blur * estimate.change) + jnp.finfo(noise.dtype).tiny
+        ratio = (estimate.error * (1 / allowed)).max()
+        return ratio if estimate.defect is None else jnp.maximum(ratio, estimate.defect)
+
+    def _rounding(self, attempt: Attempt, size: Array) -> Array:
+        """That of the state, and what the step passes on of it from one part to another.
+
+        A part that settles at zero is then driven by nothing else.
+        """
+        dynamics, step, u = self._dynamics, attempt.step, attempt.end.value
+        own = jnp.finfo(size.dtype).eps * dynamics.largest(size)
+        if not dynamics.groups:
+            return own
+
+        def passed_on(_: Array, noise: Array) -> Array:
+            direction = generic_direction(u) * noise
+            _, rate = jax.jvp(
+                lambda u: dynamics.velocity(step.t + step.dt / 2, u, step.args), (u,), (direction,)
+            )
+            rate = jnp.where(jnp.isfinite(rate), jnp.abs(rate), 0)
+            return own + jnp.abs(step.length) * dynamics.largest(rate)
+
+        return lax.fori_loop(0, 2, passed_on, own)
+
+    def _tangent_ratio(
+        self, stepper: Stepper, attempt: Attempt, size: Array, noise: Array
+    ) -> Array:
+        """The larger of those for a change of the state and for one of the args.
+
+        The two are apart since their units are, and each is as large as what it changes.
+        """
+        assert self._probed is not None
+        of_u = generic_direction(size) * jnp.where(
+            size > jnp.finfo(size.dtype).tiny ** 0.5, size, 1
+        )
+        of_args = {k: _change_of(self._inputs.args[k]) for k in self._probed}
+
+        def along_one(by_args: Array) -> Array:
+            changes = {k: jnp.where(by_args, x, 0) for k, x in of_args.items()}
+            estimate = stepper.estimate_tangent(attempt, jnp.where(by_args, 0, of_u), changes)
+            estimate = estimate._replace(size=_SLACK_OF_TANGENTS * estimate.size)
+            ratio = self._ratio(attempt, estimate, noise, by_args)
+            # A derivative that does not exist is no reason to fail the run.
+            return jnp.where(jnp.isfinite(ratio), ratio, 0)
+
+        return lax.map(along_one, jnp.arange(1 + bool(of_args)) == 1).max()
+
+
+def _change_of(array: Array) -> Array:
+    size = jnp.abs(array).max(initial=0)
+    return generic_direction(array) * jnp.where(size > 0, size, 1).astype(array.dtype)

@@ -1,0 +1,1 @@
+"""Finding events within a step, recording them, and resetting the state."""

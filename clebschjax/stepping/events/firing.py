@@ -1,0 +1,92 @@
+"""What happens where events fire: a point with derivatives, an entry in the log, and resets."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from clebschjax.stepping.problem import Inputs, Problem
+from clebschjax.stepping.state import blank_rows, write_row
+from clebschjax.stepping.steppers.interior import Interior
+
+
+class Firing(NamedTuple):
+    """Which events fire at a fraction of a step, and the time and the state there."""
+
+    fired: Array
+    fraction: Array
+    t: Array
+    u: Array
+
+
+class Log(NamedTuple):
+    """Firings in the order of the run.
+
+    Attributes:
+        rows: For each event, which of them are its own.
+    """
+
+    firings: Firing
+    rows: list[Array]
+
+
+def blank_log(problem: Problem, firing: Firing) -> Log:
+    capacities = [rule.capacity for rule in problem.events]
+    rows = [jnp.full(capacity, sum(capacities), jnp.int32) for capacity in capacities]
+    return Log(blank_rows(firing, sum(capacities), jnp.nan), rows)
+
+
+def needs_entry(problem: Problem, fired: Array, counts: Array) -> Array:
+    """Whether any of the events that fire still has room."""
+    return jnp.any(fired & (counts < np.array([x.capacity for x in problem.events], np.int32)))
+
+
+def logged(log: Log, entry: Array, counts: Array, firing: Firing, wanted: Array) -> Log:
+    """The log with a firing as some entry, after each event has fired so often."""
+    pairs = zip(log.rows, counts, firing.fired, strict=True)
+    rows = [write_row(rows, count, entry, wanted & fired) for rows, count, fired in pairs]
+    return Log(write_row(log.firings, entry, firing, wanted), rows)
+
+
+def condition_values(problem: Problem, inputs: Inputs, t: Array, u: Array) -> Array:
+    """One for each event. That of a timer is always one."""
+    return jnp.stack([
+        jnp.ones((), u.dtype) if x.condition is None else problem.evaluate(x.condition, inputs, t, u)[0]
+        for x in problem.events
+    ])  # fmt: skip
+
+
+def located(interior: Interior, firing: Firing, wanted: Array) -> tuple[Array, Array]:
+    """The time and the state of a firing again, with their derivatives.
+
+    It moves with the zero of the first condition that fired, and otherwise with the step's end.
+    """
+    problem, fraction = interior.stepper.problem, lax.stop_gradient(firing.fraction)
+    conditions = [k for k, rule in enumerate(problem.events) if rule.condition is not None]
+
+    def residual(fraction: Array) -> Array:
+        point = interior.time(fraction), interior.state(fraction, wanted)
+        values, leading = condition_values(problem, interior.inputs, *point), fraction - 1
+        for k in reversed(conditions):
+            leading = jnp.where(firing.fired[k], values[k].astype(fraction.dtype), leading)
+        return leading
+
+    if conditions:
+        fraction = lax.custom_root(
+            residual, fraction, lambda _, root: root, lambda slope, y: y / slope(jnp.ones_like(y))
+        )
+    return interior.time(fraction), interior.state(fraction, wanted)
+
+
+def after_resets(problem: Problem, inputs: Inputs, fired: Array, t: Array, u: Array) -> Array:
+    """The state that the resets of the events that fired make of u, one after another."""
+    for k, rule in enumerate(problem.events):
+        if (reset := rule.reset) is not None:
+            # One that does not fire need not be defined here, and must not spoil a gradient.
+            own_t, own_u, *args = (
+                lax.select(fired[k], x, lax.stop_gradient(x)) for x in (t, u, *inputs.args)
+            )
+            (new,) = problem.evaluate(reset, inputs._replace(args=args), own_t, own_u)
+            u = lax.select(fired[k], new, u)
+    return u

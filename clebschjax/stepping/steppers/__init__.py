@@ -1,0 +1,1 @@
+"""One step of one member: forward, within, and in reverse."""

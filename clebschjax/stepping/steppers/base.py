@@ -1,0 +1,160 @@
+"""What the loop of a run asks of a stepper."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from clebschjax.methods.scheme import Scale, Step, Sum
+from clebschjax.stepping.problem import Inputs, Problem
+from clebschjax.stepping.timetable import Clock
+
+
+class Attempt(NamedTuple):
+    """A step that was tried.
+
+    Attributes:
+        start: The stepper's state before it, and then the one at its `end`.
+        levels: Those of the invariants at its end, if it is projected.
+        stages: What the stepper found on the way.
+        record: The part of that from which it can find the rest again.
+        status: Whether the step could be taken, as a `Status`.
+        work: The sweeps and the Newton iterations that it took.
+    """
+
+    step: Step
+    start: Sum
+    end: Sum
+    levels: Sum | None
+    stages: Any
+    record: Any
+    status: Array
+    work: tuple[Any, Any] = (0, 0)
+
+
+class Estimate(NamedTuple):
+    """The error of a step, with the sizes that it is to be held against. Each has all entries.
+
+    Attributes:
+        size: That of the state.
+        change: How far the step moves the state.
+        motion: The share of the tolerance that this step gets, as it moves the state much or little.
+        defect: A further ratio of an error to its bound.
+    """
+
+    error: Array
+    size: Array
+    change: Array
+    motion: Any = 1
+    defect: Array | None = None
+
+
+class Taped(NamedTuple):
+    """A step as the reverse sweep finds it: from a state, between two clocks."""
+
+    record: Any
+    y: Array
+    before: Clock
+    after: Clock
+    scale: Scale
+
+    def step(self, problem: Problem, inputs: Inputs) -> Step:
+        return problem.step(inputs, self.before, self.after, self.scale)
+
+
+class Stepper(ABC):
+    """A scheme, ready to take steps. Its state y is u, unless it overrides `enter` and the rest.
+
+    Attributes:
+        order: The power of dt in the ratio of its error to the tolerance.
+        caution: The share of the step that the error seems to allow which is tried next.
+        most_sweeps: How many a step should take at most under error control, if it has any.
+    """
+
+    order: int
+    caution: float
+    most_sweeps: int | None = None
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.dynamics = problem, problem.dynamics
+
+    @abstractmethod
+    def scale(self, u: Array, step: Step) -> Scale:
+        """The scale for a segment that starts with this step."""
+
+    def enter(self, u: Sum, scale: Scale) -> tuple[Sum, Any]:
+        """The state y over u, and whether the stepper can start from it."""
+        return u, True
+
+    def project(self, y: Array, scale: Scale) -> Array:
+        """The u under a state."""
+        return y
+
+    def leave(self, entry: Sum, start: Array, y: Sum, scale: Scale) -> Sum:
+        """As `project`, to more than working precision. It entered at `entry` as `start`."""
+        return y
+
+    def levels(self, u: Array, step: Step) -> Sum | None:
+        """Those of the invariants that it projects onto, at the start of a step."""
+        return None
+
+    def first_history(self, backward: bool) -> Any:
+        """What it remembers of earlier steps, before the first of a segment."""
+        return None
+
+    def learn(self, history: Any, turn: Array, attempt: Attempt, taken: Array) -> Any:
+        return history
+
+    @abstractmethod
+    def attempt(
+        self, history: Any, turn: Array, y: Sum, levels: Sum | None, step: Step, active: Array
+    ) -> Attempt:
+        """Try a step, after so many turns of the segment."""
+
+    @abstractmethod
+    def estimate(self, attempt: Attempt) -> Estimate:
+        """The error of the state."""
+
+    @abstractmethod
+    def estimate_tangent(
+        self, attempt: Attempt, of_u: Array, of_args: dict[int, Array]
+    ) -> Estimate:
+        """The error of the step's derivative, along changes of u and of some of the args."""
+
+    @abstractmethod
+    def dense_output(self, stages: Any, y: Sum, step: Step, needed: Array | None) -> Any:
+        """The floats from which `within` finds states, if they are needed or that is not said."""
+
+    @abstractmethod
+    def within(
+        self, dense: Any, step: Step, y: Sum, part: Step, fraction: Array, wanted: Array, back: bool
+    ) -> Sum:
+        """The state at a fraction of a step, as accurate as its end, and NaN if there is none.
+
+        Args:
+            y: The state from which the `part` of a step leads there.
+            back: Whether the result must have a reverse mode.
+        """
+
+    @abstractmethod
+    def recall(self, record: Any, y: Array, step: Step) -> Any:
+        """The stages of an attempt, from its record."""
+
+    @abstractmethod
+    def pull_back(
+        self,
+        inputs: Inputs,
+        wanted: Sequence[int],
+        history: Any,
+        turn: Array,
+        taped: Taped,
+        cotangent: Array,
+        active: Array,
+    ) -> tuple[list[Array], Any, Array]:
+        """From the cotangent of y after a step to those before it.
+
+        Returns:
+            The cotangents of y and of the wanted leaves of the inputs, the new history, and
+            whether they could be found.
+        """

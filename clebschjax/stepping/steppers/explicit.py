@@ -1,0 +1,138 @@
+"""Steps of `Projected`. Its interior is its dense output, projected too."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from clebschjax._control import choose, when
+from clebschjax._derivatives import along, pull_back, with_tangent_of
+from clebschjax.methods.projection.scheme import ProjectedScheme, Slopes
+from clebschjax.methods.scheme import Scale, Step, Sum
+from clebschjax.stepping.problem import Inputs, Problem
+from clebschjax.stepping.status import Status
+from clebschjax.stepping.steppers.base import Attempt, Estimate, Stepper, Taped
+
+# A block counts as no smaller than this fraction of the largest of its kind.
+_SMALLEST_BLOCK = 1e-6
+# A projection may move the state by so many times the tolerance, which dense output needs.
+_LONGEST_MOVE = 30
+
+
+class ExplicitStepper(Stepper):
+    """A rejected step holds up all members of a vector, so this one is cautious."""
+
+    caution = 0.8
+
+    def __init__(self, problem: Problem, scheme: ProjectedScheme, inputs: Inputs) -> None:
+        super().__init__(problem)
+        self.scheme, self.order = scheme, scheme.order
+        self._tolerance = lax.stop_gradient(inputs.tolerance)
+
+    def scale(self, u: Array, step: Step) -> Scale:
+        return Scale(jnp.ones((), u.dtype))
+
+    def levels(self, u: Array, step: Step) -> Sum:
+        values = lax.stop_gradient(self.scheme.projection(step).levels(u)[0])
+        return Sum(values, jnp.zeros_like(values))
+
+    def attempt(
+        self, history: None, turn: Array, y: Sum, levels: Sum | None, step: Step, active: Array
+    ) -> Attempt:
+        stages = self.recall(levels, y.value, step)
+        end, reached, move = self.scheme.advance(y, stages, step, active, False)
+        status = Status.SUCCESS.code
+        if self._tolerance is None:
+            status = jnp.where(
+                self._is_stable(y.value, move, step), status, Status.NOT_CONVERGED.code
+            )
+        status = jnp.where(jnp.all(jnp.isfinite(end.value)), status, Status.NOT_FINITE.code)
+        reached = lax.stop_gradient(reached) if self.scheme.levels_move else levels
+        return Attempt(step, y, end, reached, stages, levels, status)
+
+    def _is_stable(self, u: Array, move: Array, step: Step) -> Array:
+        """Whether the projection only corrects the step. It would hide one that has blown up."""
+        (mu, x), (move, _) = map(self.dynamics.split, lax.stop_gradient((u, move)))
+        size = jnp.abs(mu).sum()
+        if self.dynamics.force is not None:
+            end = step.times_inside(np.ones(1))[0]
+            size += jnp.abs(step.length * self.dynamics.force(end, mu, x, step.args)).sum()
+        return jnp.abs(move).sum() <= size / 2
+
+    def estimate(self, attempt: Attempt) -> Estimate:
+        """The error is held in proportion to the amplitude of the motion, if that is small.
+
+        A motion of amplitude A that turns by θ changes the state by Aθ and its slope by Aθ².
+        """
+        u, slopes, means = attempt.start.value, attempt.stages.slopes, self.dynamics.means
+        change = self.scheme.change(slopes)
+        size = means(jnp.abs(u) + jnp.abs(u + change)) / 2
+        size += _SMALLEST_BLOCK * self.dynamics.largest(size) + jnp.finfo(u.dtype).tiny
+        change, bend = means(jnp.abs(change)), means(jnp.abs(self.scheme.bend(slopes)))
+        speed, bend = ((x * (1 / size)).max() for x in (change, bend))
+        amplitude = 4 * speed**2 / (bend + jnp.finfo(u.dtype).tiny)
+        return Estimate(self.scheme.error(slopes), size, change, amplitude)
+
+    def estimate_tangent(
+        self, attempt: Attempt, of_u: Array, of_args: dict[int, Array]
+    ) -> Estimate:
+        moved = {0: of_u} | {1 + k: change for k, change in of_args.items()}
+
+        def slopes(point: tuple[Array, Any]) -> list[Array]:
+            return self.scheme.slopes(point[0], attempt.step._replace(args=point[1]), rolled=True)
+
+        changes = along(slopes, (attempt.start.value, attempt.step.args), moved)[1]
+        change = jnp.abs(self.scheme.change(changes)) + jnp.abs(self.scheme.bend(changes))
+        change = self.dynamics.means(change)
+        return Estimate(self.scheme.error(changes), self.dynamics.means(of_u) + change, change)
+
+    def dense_output(self, stages: Slopes, y: Sum, step: Step, needed: Array | None) -> Any:
+        """Under noise a part of a step has a path of its own, and so is a step of its own."""
+        if self.problem.channels:
+            return lax.stop_gradient(stages.levels)
+
+        def polynomial() -> Array:
+            return self.scheme.polynomial(y.value, stages.slopes, step)
+
+        blank = jnp.zeros((len(self.scheme.tableau.dense), *stages.slopes[0].shape), y.value.dtype)
+        return y, polynomial() if needed is None else when(needed, polynomial, blank), stages.goal
+
+    def within(
+        self, dense: Any, step: Step, y: Sum, part: Step, fraction: Array, wanted: Array, back: bool
+    ) -> Sum:
+        if self.problem.channels:
+            stages = self.recall(dense, y.value, part)
+            return self.scheme.advance(y, stages, part, wanted, back)[0]
+        found = self.scheme.within(*dense, step, fraction.astype(y.value.dtype), wanted, back)
+        return choose(fraction < 1, found, jax.tree.map(with_tangent_of, y, found))
+
+    def recall(self, record: Any, y: Array, step: Step) -> Slopes:
+        limit = None
+        if (tolerance := self._tolerance) is not None:
+            limit = tolerance.rtol + 8 * jnp.finfo(y.dtype).eps
+            if tolerance.atol is not None:
+                size = jnp.abs(lax.stop_gradient(self.dynamics.split(y)[0])).max()
+                limit += jnp.minimum(tolerance.atol.max() / size, 1)
+            limit *= _LONGEST_MOVE
+        return self.scheme.stages(y, record, step, limit)
+
+    def pull_back(
+        self,
+        inputs: Inputs,
+        wanted: Sequence[int],
+        history: None,
+        turn: Array,
+        taped: Taped,
+        cotangent: Array,
+        active: Array,
+    ) -> tuple[list[Array], None, Array]:
+        def end(point: tuple[Array, Inputs]) -> Array:
+            y, step = Sum(point[0], jnp.zeros_like(point[0])), taped.step(self.problem, point[1])
+            stages = self.recall(taped.record, y.value, step)
+            return self.scheme.advance(y, stages, step, active, True)[0].value
+
+        positions = [0, *(1 + i for i in wanted)]
+        return pull_back(end, (taped.y, inputs), positions, cotangent), None, active

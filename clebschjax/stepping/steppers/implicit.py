@@ -1,0 +1,191 @@
+"""Steps of a scheme with stage equations. Its interior is a shorter step from the same state."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from clebschjax._control import choose
+from clebschjax._derivatives import along, pull_back
+from clebschjax.methods.error import linear_error, local_error, quadrature_error
+from clebschjax.methods.scheme import Scale, Scheme, Step, Sum
+from clebschjax.methods.stages.equations import ADJOINT, Equations
+from clebschjax.methods.stages.predictor import History, Predictor, rescaled, takes_long_steps
+from clebschjax.methods.stages.reversible import solution
+from clebschjax.methods.stages.solver import Stages, StageSolver
+from clebschjax.methods.stages.sweeps import MAX_SWEEPS
+from clebschjax.stepping.problem import Inputs, Problem
+from clebschjax.stepping.status import Status
+from clebschjax.stepping.steppers.base import Attempt, Estimate, Stepper, Taped
+
+# An entry counts as no smaller than this fraction of the largest of its kind.
+_SMALLEST_ENTRY = 1e-3
+# Sweeps contract in proportion to the step, and must stay well short of their limit. After a close
+# guess so many would be too slow to end at round-off, and fewer are allowed.
+_MOST_SWEEPS, _MOST_AFTER_A_CLOSE_GUESS = MAX_SWEEPS - 10, 26
+
+
+class ImplicitStepper(Stepper):
+    """A scheme with the solvers for its stages.
+
+    Args:
+        last_resort: Whether Newton's iteration takes over where sweeps fail. Otherwise the step
+            is left to another scheme, or to a shorter step.
+    """
+
+    caution = 0.9
+
+    def __init__(self, problem: Problem, scheme: Scheme, inputs: Inputs, last_resort: bool) -> None:
+        super().__init__(problem)
+        self.scheme, self.order, self._is_adaptive = (
+            scheme,
+            2 * scheme.shape[0],
+            bool(inputs.tolerance),
+        )
+        self.most_sweeps = _MOST_AFTER_A_CLOSE_GUESS if scheme.continues else _MOST_SWEEPS
+        sweeps = problem.method.stage_solver != "newton"
+        self._solver = StageSolver(sweeps, newton=last_resort and not self._is_adaptive)
+        self._adjoint_solver = StageSolver(sweeps, newton=last_resort)
+        self._predictor = Predictor(scheme, inputs.is_regular, smooth=inputs.noise is None)
+        self._adjoint_predictor = replace(self._predictor, backward=True)
+        # Through `jit`, each is traced once however often it is used.
+        self._sweep, self._increment = jax.jit(scheme.sweep), jax.jit(scheme.increment)
+        self._equations = Equations(
+            lambda k, at: self._sweep(k, *at)[0], lambda _: 1, _margin(scheme)
+        )
+        self._part = jax.jit(self._part_of_a_step, static_argnums=4)
+
+    def scale(self, u: Array, step: Step) -> Scale:
+        return self.scheme.scale(u, step)
+
+    def enter(self, u: Sum, scale: Scale) -> tuple[Sum, Any]:
+        return self.scheme.enter(u, scale)
+
+    def project(self, y: Array, scale: Scale) -> Array:
+        return self.scheme.project(y, scale)
+
+    def leave(self, entry: Sum, start: Array, y: Sum, scale: Scale) -> Sum:
+        return self.scheme.leave(entry, start, y, scale)
+
+    def first_history(self, backward: bool) -> History:
+        return (self._adjoint_predictor if backward else self._predictor).start(self.problem.dtype)
+
+    def learn(self, history: History, turn: Array, attempt: Attempt, taken: Array) -> History:
+        return self._predictor.learn(history, turn, attempt.stages, attempt.step.length, taken)
+
+    def attempt(
+        self, history: History, turn: Array, y: Sum, levels: Sum | None, step: Step, active: Array
+    ) -> Attempt:
+        guess = self._predictor.guess(history, turn, step.length)
+        stages = self._solver.solve(self._equations, guess, active, (y.value, step))
+        end, solved = y.plus(self._increment(stages.unknowns, y.value, step)), stages.converged
+        if not self._is_adaptive:
+            defect = self.scheme.defect(*lax.stop_gradient((stages.unknowns, y.value, step)))
+            solved &= True if defect is None else defect <= 1
+        status = jnp.where(solved, Status.SUCCESS.code, Status.NOT_CONVERGED.code)
+        status = jnp.where(self.scheme.is_sound(end.value), status, Status.NOT_FINITE.code)
+        work = stages.sweeps, stages.newton_iterations
+        return Attempt(step, y, end, None, stages, stages.unknowns, status, work)
+
+    def estimate(self, attempt: Attempt) -> Estimate:
+        """The error is held in proportion to how far the step moves the state.
+
+        That of a run then follows the tolerance at every order. Error control uses only schemes
+        whose state is u.
+        """
+        step, u, changes = attempt.step, attempt.start.value, self._changes(attempt)
+        change, size = jnp.abs(changes).max(axis=0), jnp.abs(u[None] + changes).max(axis=0)
+        size += _SMALLEST_ENTRY * self.dynamics.largest(size) + jnp.finfo(u.dtype).tiny
+        error = jnp.abs(local_error(self.dynamics, step, u, changes))
+        # Steps that are all as long as the defect allows would add it up.
+        defect = self.scheme.defect(attempt.record, u, step)
+        return Estimate(
+            error, size, change, (change / size).max(), None if defect is None else 3 * defect
+        )
+
+    def estimate_tangent(
+        self, attempt: Attempt, of_u: Array, of_args: dict[int, Array]
+    ) -> Estimate:
+        """How well the stages integrate what drives a tangent, and how well they turn it."""
+        step, u = attempt.step, attempt.start.value
+        moved = {0: of_u} | {1 + k: change for k, change in of_args.items()}
+
+        def drive(t: Array, u: Array) -> Array:
+            return along(lambda point: self.dynamics.velocity(t, *point), (u, step.args), moved)[1]
+
+        error, change = quadrature_error(drive, step, u, self._changes(attempt))
+        error += linear_error(self.dynamics, step, u, self.scheme.shape[0]) * of_u
+        return Estimate(error, self.dynamics.means(of_u + change), change)
+
+    def _changes(self, attempt: Attempt) -> Array:
+        """Those of the state up to each stage, and up to the end."""
+        point = attempt.record, attempt.start.value, attempt.step
+        stages = self._sweep(*point)[1] - attempt.start.value[None]
+        return jnp.concatenate([stages, self._increment(*point)[None]])
+
+    def dense_output(self, stages: Stages, y: Sum, step: Step, needed: Array | None) -> Array:
+        return lax.stop_gradient(stages.unknowns)
+
+    def within(
+        self,
+        dense: Array,
+        step: Step,
+        y: Sum,
+        part: Step,
+        fraction: Array,
+        wanted: Array,
+        back: bool,
+    ) -> Sum:
+        share = lax.stop_gradient(jnp.where(fraction < 1, fraction, 0)).astype(dense.dtype)
+        return self._part(rescaled(self.scheme.tableau, dense, 0, share), y, part, wanted, back)
+
+    def _part_of_a_step(self, guess: Array, y: Sum, part: Step, wanted: Array, back: bool) -> Sum:
+        # What the sweeps leave undone does not add up here, so they need no margin.
+        solver = self._adjoint_solver if back else self._solver
+        equations = replace(self._equations, margin=None)
+        unknowns = solution(solver, equations, guess, wanted, (y.value, part))
+        return y.plus(self._increment(unknowns, y.value, part))
+
+    def recall(self, record: Array, y: Array, step: Step) -> Stages:
+        none = jnp.int32(0)
+        return Stages(record, jnp.ones((), bool), none, none)
+
+    def pull_back(
+        self,
+        inputs: Inputs,
+        wanted: Sequence[int],
+        history: History,
+        turn: Array,
+        taped: Taped,
+        cotangent: Array,
+        active: Array,
+    ) -> tuple[list[Array], History, Array]:
+        unknowns, y, step = taped.record, taped.y, taped.step(self.problem, inputs)
+        (source,) = jax.vjp(lambda k: self._increment(k, y, step), unknowns)[1](cotangent)
+        _, transposed = jax.vjp(lambda k: self._equations.image(k, (y, step)), unknowns)
+        guess = self._adjoint_predictor.guess(history, turn, step.length)
+        stages = self._adjoint_solver.solve(ADJOINT, guess, active, (source, transposed))
+
+        def whole(point: tuple[Array, Inputs]) -> tuple[Array, Array]:
+            at = point[0], taped.step(self.problem, point[1])
+            return at[0] + self._increment(unknowns, *at), self._equations.image(unknowns, at)
+
+        positions = [0, *(1 + i for i in wanted)]
+        pulled = pull_back(whole, (y, inputs), positions, (cotangent, source + stages.unknowns))
+        stages = stages._replace(unknowns=choose(active, stages.unknowns, history.last))
+        history = self._adjoint_predictor.learn(history, turn, stages, step.length, active)
+        return pulled, history, stages.converged
+
+
+def _margin(scheme: Scheme) -> float | None:
+    """The fraction of a rounding of K that sweeps may leave undone.
+
+    What they leave tends to have one sign, and so would make the Casimirs drift. On long steps
+    rounding itself has a larger bias, and a large state takes too few steps for it to add up.
+    """
+    if scheme.dynamics.size > 1000:
+        return None
+    return 2.0**-3 if takes_long_steps(scheme) else 2.0**-10
