@@ -45,8 +45,12 @@ def on_threads(function: Callable[[Any], Any], parts: Sequence[Any]) -> np.ndarr
     """Apply a function to each part on a thread of its own, and join the results."""
     if len(parts) == 1:
         return np.asarray(function(parts[0]))
+    return np.concatenate(each_on_a_thread(function, parts))
+
+
+def each_on_a_thread(function: Callable[[Any], Any], parts: Sequence[Any]) -> list[np.ndarray]:
     with ThreadPoolExecutor(len(parts)) as pool:
-        return np.concatenate(list(pool.map(lambda part: np.asarray(function(part)), parts)))
+        return list(pool.map(lambda part: np.asarray(function(part)), parts))
 
 
 def in_new_process(function: Callable[..., T], *args: Any) -> T:

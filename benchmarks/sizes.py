@@ -8,6 +8,7 @@ class Sizes:
     """The sizes of all sections. Those that share a number of members share compiled code."""
 
     workloads: tuple[str, ...] = ("Kida", "top")
+    to_a_tolerance: tuple[str, ...] = ("Kida", "top", "chaotic top")
     members: int = 2048
     steps: int = 1000
     rounds: int = 15
@@ -36,6 +37,7 @@ class Sizes:
 FULL = Sizes()
 QUICK = Sizes(
     workloads=("Kida",),
+    to_a_tolerance=("Kida",),
     members=10,
     steps=100,
     rounds=2,

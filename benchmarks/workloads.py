@@ -1,9 +1,11 @@
-"""The two systems of the paper, with the sparse vector fields that the peers are given."""
+"""The two systems of the paper and a chaotic top, with the sparse vector fields that the peers are given."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 import clebschjax as cj
 from benchmarks.sizes import Sizes
@@ -13,15 +15,15 @@ Components = Sequence[Any]
 
 @dataclass(frozen=True)
 class Workload:
-    """A system, and dμ/dt in plain arithmetic that suits floats, arrays and expressions."""
+    """A system, and dμ/dt in plain arithmetic that suits floats, arrays and expressions.
+
+    A run lasts as long as 1,000 steps of `dt`.
+    """
 
     name: str
     model: cj.systems.Model
     field: Callable[[Components], Components]
-
-    @property
-    def dt(self) -> float:
-        return self.model.dt
+    dt: float
 
 
 def _kida() -> Workload:
@@ -32,7 +34,7 @@ def _kida() -> Workload:
         rate = omega + (math.pi / 8) / (math.pi / 8 - mu[2])
         return rate * mu[1] + epsilon * mu[2], -rate * mu[0], epsilon * mu[0]
 
-    return Workload("Kida", model, field)
+    return Workload("Kida", model, field, model.dt)
 
 
 def _top() -> Workload:
@@ -54,14 +56,30 @@ def _top() -> Workload:
         )
         return *torque, *cross(p, omega), *cross(gamma, omega)
 
-    return Workload("top", model, field)
+    return Workload("top", model, field, model.dt)
+
+
+def _chaotic_top() -> Workload:
+    model = cj.systems.HeavyTop()
+    values = model.parameters
+    inverses, arm = 1 / np.array(values["inertia"]), values["weight"] * values["center_of_mass"][1]
+
+    def field(mu: Components) -> Components:
+        pi, gamma = mu[:3], mu[3:]
+        omega = [float(k) * x for k, x in zip(inverses, pi, strict=True)]
+        spin = cross(pi, omega)
+        torque = spin[0] - float(arm) * gamma[2], spin[1], spin[2] + float(arm) * gamma[0]
+        return *torque, *cross(gamma, omega)
+
+    # Its errors grow about a hundredfold in this time.
+    return Workload("chaotic top", model, field, dt=0.02)
 
 
 def cross(a: Components, b: Components) -> Components:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-WORKLOADS = {workload.name: workload for workload in (_kida(), _top())}
+WORKLOADS = {workload.name: workload for workload in (_kida(), _top(), _chaotic_top())}
 
 
 def chosen(sizes: Sizes) -> list[Workload]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 from scipy.special import ellipj
 
@@ -79,3 +80,9 @@ def assert_succeeds(*processes):
     finally:
         for process in processes:
             process.kill()
+
+
+def usual_and_slow(name, usual, slow, ids=repr):
+    """Parametrize a test with some values for every run, and others that are marked slow."""
+    values = [*usual, *(pytest.param(value, marks=pytest.mark.slow) for value in slow)]
+    return pytest.mark.parametrize(name, values, ids=ids)

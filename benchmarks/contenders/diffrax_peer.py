@@ -57,17 +57,24 @@ def tsit5_gradient(field: Field, dt: float, steps: int, states: np.ndarray) -> C
     return partial(on_threads, program, shares(states))
 
 
-def dopri8(workload: Workload, steps: int, states: np.ndarray) -> Callable[[float], np.ndarray]:
-    """Adaptive steps at some tolerance, over the time of so many fixed ones."""
+def dopri8(
+    workload: Workload, steps: int, states: np.ndarray, checkpoints: int | None = None
+) -> Callable[[float], np.ndarray]:
+    """Adaptive steps at some tolerance, over the time of so many fixed ones.
 
-    @jax.jit
-    def program(tol: jax.Array, share: jax.Array) -> jax.Array:
+    With room for so many steps as `checkpoints`, it gives the gradient of the final Σ|μ|².
+    """
+
+    def final(tol: jax.Array, share: jax.Array) -> jax.Array:
         controller = diffrax.PIDController(rtol=tol, atol=tol)
-        options = {"max_steps": 100 * steps, "stepsize_controller": controller}
+        options = {"max_steps": checkpoints or 100 * steps, "stepsize_controller": controller}
+        if checkpoints:
+            options["adjoint"] = diffrax.RecursiveCheckpointAdjoint(checkpoints=checkpoints)
         term = diffrax.ODETerm(sparse_field(workload))
         return _solve(term, diffrax.Dopri8(), workload.dt, steps, share.T, **options)[-1].T
 
-    parts = shares(states)
+    gradient = jax.grad(lambda tol, share: jnp.sum(final(tol, share) ** 2), argnums=1)
+    program, parts = jax.jit(gradient if checkpoints else final), shares(states)
     return lambda tol: on_threads(partial(program, tol), parts)
 
 

@@ -6,6 +6,7 @@ from benchmarks.report import Measure, Report
 from benchmarks.sections import (
     catalogue,
     drift,
+    events,
     first_call,
     fixed_step,
     gpu,
@@ -14,6 +15,7 @@ from benchmarks.sections import (
     newton,
     scaling,
     spins,
+    tolerance,
     under_jit,
     work_precision,
     zeitlin,
@@ -22,6 +24,8 @@ from benchmarks.sections import (
 SECTIONS: dict[str, Callable[[Report], Iterable[Measure]]] = {
     "same-dt": fixed_step.against_tsit5,
     "work-precision": work_precision.run,
+    "tolerance": tolerance.run,
+    "events": events.run,
     "gradient": gradient.speed,
     "gradient-memory": gradient.memory,
     "newton": newton.run,

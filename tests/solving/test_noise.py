@@ -1,5 +1,7 @@
 """Noise on coadjoint orbits: its laws, its orders, and what a path depends on."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 import clebschjax as cj
 from clebschjax.solving.request import member_seeds
 from clebschjax.stepping.noise import Noise
-from tests.support import assert_close, central_differences, fitted_order
+from tests.support import assert_close, central_differences, fitted_order, usual_and_slow
 
 MAGNET, KEY, METHOD = cj.systems.ThermalMagnet(), jax.random.key(1), cj.Conservative(2)
 UP = np.tile([0.0, 0.0, 1.0], (8192, 1))
@@ -136,3 +138,36 @@ def test_noise_needs_a_key_and_a_fixed_step():
         cj.solve(MAGNET, UP[0], 0.1, 1)
     with pytest.raises(ValueError, match="error control"):
         cj.solve(MAGNET, UP[0], t1=1.0, key=KEY)
+
+
+def test_chained_runs_follow_the_path_of_an_unbroken_one():
+    mu = UP
+    for k in range(10):
+        mu = spins(mu, 0.01, 10, field=0.0, t0=0.1 * k).mu[:, -1]
+    assert_close(mu, spins(UP, 0.01, 100, field=0.0).mu[:, -1], 1e-13)
+    assert_mean(np.asarray(mu[:, 2]), np.exp(-0.5))
+
+
+@usual_and_slow("method", [METHOD], [cj.Projected(5)])
+def test_a_part_of_a_step_gets_its_share_of_the_variance(method):
+    """The angle about the third axis is W(t) itself, times the gate."""
+    gate = cj.piecewise_constant([1, 0, 1], times=[0, 1.1e-3, 2.23e-3, 4e-3])
+    system = cj.LiePoissonSystem(
+        MAGNET.algebra, lambda t, mu, _: 0 * mu[0], 1, noise=lambda t, mu, _: gate(t) * mu[2:]
+    )
+    ts, states = np.array([0.1, 0.7, 1.0, 2.0, 2.5]) / 1000, np.roll(UP, 1, axis=1)
+    mu = cj.solve_ensemble(system, states, 1e-3, 3, ts=ts, key=KEY, method=method).mu
+    rises = np.diff(np.arctan2(mu[..., 1], mu[..., 0]), axis=1, prepend=0)
+    for rise, duration in zip(rises.T, [0.1, 0.6, 0.3, 0.1, 0.27], strict=True):
+        assert_mean(rise**2, duration / 1000)
+    assert_mean(rises[:, 0] * rises[:, 1], 0)
+    whole = increments(len(UP), 1e-3, 1, 1)[:, 0, 0]
+    assert_close(np.abs(rises[:, :3].sum(axis=1)), np.abs(whole), 2e-3)
+
+
+def test_a_run_of_format_version_2_resumes_on_the_path_that_it_had():
+    """It starts at t0 = 0.7, and has a jump within a step of what is resumed."""
+    path, options = Path(__file__).with_name("version_2_with_noise.npz"), {"jumps": [0.855]}
+    end = cj.resume(MAGNET, path, 10, **options).mu[-1]
+    # This is where the release that wrote the file gets to.
+    assert_close(end, [0.052546723192133944, 0.6758965853882084, 0.7351208388709503], 1e-14)
