@@ -127,3 +127,19 @@ def _is_index(value: Any) -> bool:
 def _describe(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 60 else f"a value of type {type(value).__name__}"
+
+
+def larger(a: Any, b: Any) -> Array:
+    """The maximum in one instruction. It is b if either is NaN."""
+    return jnp.where(a > b, a, b)
+
+
+def smaller(a: Any, b: Any) -> Array:
+    """The minimum, likewise."""
+    return jnp.where(a < b, a, b)
+
+
+def largest_size(sizes: Array) -> Array:
+    """The maximum of floats that are not negative, or NaN. As integers they compare sooner."""
+    bits = jax.lax.bitcast_convert_type(jnp.abs(sizes), f"int{8 * sizes.dtype.itemsize}")
+    return jax.lax.bitcast_convert_type(bits.max(), sizes.dtype)

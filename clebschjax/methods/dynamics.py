@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from clebschjax._arrays import largest_size
 from clebschjax.algebra._blocks import block_means, group_means
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.methods.projection.attitude import Attitude
@@ -120,9 +121,11 @@ def at_points(function: Callable[..., Array], cost: int, *points: Any) -> Array:
 
 
 def largest_in_group(values: Array, groups: tuple[int, ...]) -> Array:
-    """Each entry replaced by the largest of its group."""
+    """Each size replaced by the largest of its group. It has no derivative."""
     ends = [sum(groups[:k]) for k in range(1, len(groups))]
-    return jnp.concatenate([jnp.full_like(x, x.max()) for x in jnp.split(values, ends)])
+    return jnp.concatenate(
+        [jnp.full_like(x, largest_size(x)) for x in jnp.split(lax.stop_gradient(values), ends)]
+    )
 
 
 def generic_direction(like: Array) -> Array:

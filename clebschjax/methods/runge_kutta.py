@@ -11,7 +11,7 @@ from jax import Array, lax
 from clebschjax._arrays import contract
 
 Slope = Callable[[Array, Array], Array]
-"""From a time and the change of the state since the step's start to k, which may be longer."""
+"""From a time and a state to k."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +37,18 @@ class ExplicitTableau:
         return len(self.weights)
 
     def slopes(
-        self, slope: Slope, times: Array, known: Sequence[Array], rolled: bool
+        self, slope: Slope, start: Array, times: Array, known: Sequence[Array], rolled: bool
     ) -> list[Array]:
         """Those that are known, and one more for each time. A `rolled` loop has one evaluation."""
         rows, slopes = self.coupling[len(known) :][: len(times)], list(known)
         if not (rolled and len(times)):
             for t, row in zip(times, rows, strict=True):
-                slopes.append(slope(t, combine(row, slopes)))
+                slopes.append(slope(t, combine(row, slopes, start)))
             return slopes
 
         def add(table: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, None]:
             index, t, row = stage
-            new = slope(t, contract(row, table))
+            new = slope(t, start + contract(row, table))
             return lax.dynamic_update_index_in_dim(table, new, index, 0), None
 
         count, dtype = len(known) + len(times), known[0].dtype
@@ -57,9 +57,9 @@ class ExplicitTableau:
         return list(lax.scan(add, table, (places, times, rows[:, :count].astype(dtype)))[0])
 
 
-def combine(weights: np.ndarray, slopes: Sequence[Array]) -> Array:
-    """Σ weights·slopes, from the terms that are not zero."""
-    first, *others = (float(w) * k for w, k in zip(weights, slopes, strict=False) if w)
+def combine(weights: np.ndarray, slopes: Sequence[Array], *start: Array) -> Array:
+    """Σ weights·slopes from the terms that are not zero, added to a start if there is one."""
+    first, *others = *start, *(float(w) * k for w, k in zip(weights, slopes, strict=False) if w)
     return sum(others, first)
 
 

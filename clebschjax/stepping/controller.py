@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from clebschjax._arrays import larger, smaller
 from clebschjax._control import choose
 from clebschjax.methods.scheme import Step
 from clebschjax.stepping.error_norm import ErrorNorm
@@ -101,34 +102,40 @@ class ErrorControl(Controller):
     ) -> Verdict:
         assert state is not None
         attempt = lax.stop_gradient(attempt)
-        ratio = jnp.where(attempt.status == 0, self._norm.ratio(stepper, attempt, active), jnp.nan)
-        after = self._next(stepper, state, attempt, ratio)
-        counted = self._counted(statistics, attempt, ratio <= 1, after, end)
-        return Verdict(
-            active & (ratio <= 1), *choose(active, (after, counted), (state, statistics))
-        )
+        ratio = self._norm.ratio(stepper, attempt, active)
+        failed = (attempt.status != 0) | jnp.isnan(ratio)
+        taken = ~failed & (ratio <= 1)
+        after = self._next(stepper, state, attempt, ratio, taken, failed)
+        counted = self._counted(statistics, attempt, taken, after, end)
+        return Verdict(active & taken, *choose(active, (after, counted), (state, statistics)))
 
     def _next(
-        self, stepper: Stepper, state: ControllerState, attempt: Attempt, ratio: Array
+        self,
+        stepper: Stepper,
+        state: ControllerState,
+        attempt: Attempt,
+        ratio: Array,
+        taken: Array,
+        failed: Array,
     ) -> ControllerState:
-        """The state after a step. Its error ratio is NaN if it could not be solved."""
-        length, failed, accepted = jnp.abs(attempt.step.dt), jnp.isnan(ratio), ratio <= 1
-        factor = stepper.caution * _inverse_root(ratio, stepper.order)
-        if stepper.most_sweeps is not None:
-            sweeps = jnp.maximum(attempt.work[0], 1).astype(factor.dtype)
-            factor = jnp.minimum(factor, stepper.most_sweeps / sweeps)
-        factor = jnp.where(failed, 0.3, factor).astype(length.dtype)
-        allowed = length * factor
-        # Where the allowed step has been shrinking, it is likely to go on doing so.
-        trend = jnp.where(accepted & (allowed < state.allowed), allowed * (1 / state.allowed), 1)
-        factor = jnp.clip(factor * jnp.maximum(trend, 0.7), _LEAST_FACTOR, _GREATEST_FACTOR)
-        # A step that the end of its piece cut short says little about a whole one.
-        cut = accepted & (2 * length < state.next_dt)
-        ceiling = jnp.where(failed, 0.7 * length, 1.03 * state.ceiling)
-        next_dt = jnp.where(
-            cut, state.next_dt, jnp.minimum(length * factor, self._bounded(ceiling))
+        """The state after a step. The next one waits for this, so its arithmetic is short."""
+        length = jnp.abs(attempt.step.dt)
+        allowed = (
+            stepper.caution * length * _inverse_root(ratio, stepper.order).astype(length.dtype)
         )
-        return ControllerState(next_dt, jnp.where(accepted & ~cut, allowed, state.allowed), ceiling)
+        if stepper.most_sweeps is not None:
+            sweeps = jnp.maximum(attempt.work[0], 1).astype(length.dtype)
+            allowed = smaller(allowed, length * stepper.most_sweeps / sweeps)
+        allowed = jnp.where(failed, 0.3 * length, allowed)
+        # Where the allowed step has been shrinking, it is likely to go on doing so.
+        trend = larger(smaller(allowed * (1 / state.allowed), 1), jnp.where(taken, 0.7, 1))
+        ceiling = jnp.where(failed, 0.7 * length, 1.03 * state.ceiling)
+        longest = self._bounded(smaller(_GREATEST_FACTOR * length, ceiling))
+        next_dt = smaller(larger(allowed * trend, _LEAST_FACTOR * length), longest)
+        # A step that the end of its piece cut short says little about a whole one.
+        cut = taken & (2 * length < state.next_dt)
+        allowed = jnp.where(taken & ~cut, allowed, state.allowed)
+        return ControllerState(jnp.where(cut, state.next_dt, next_dt), allowed, ceiling)
 
     def _counted(
         self, before: Statistics, attempt: Attempt, taken: Array, state: ControllerState, end: Clock
@@ -150,18 +157,15 @@ class ErrorControl(Controller):
             status=jnp.where(stuck, cause, status),
             steps=steps,
             rejected=rejected,
-            shortest=jnp.minimum(before.shortest, jnp.where(limiting, state.allowed, jnp.inf)),
+            shortest=jnp.where(limiting, smaller(before.shortest, state.allowed), before.shortest),
         )
 
     def _bounded(self, dt: Array) -> Array:
-        return dt if self._tolerance.max_dt is None else jnp.minimum(dt, self._tolerance.max_dt)
+        return dt if self._tolerance.max_dt is None else smaller(dt, self._tolerance.max_dt)
 
 
 def _inverse_root(ratio: Array, order: int) -> Array:
-    """ratio^(−1/order) to about a percent. The bits of a float are nearly its logarithm."""
-    one, unit = 127 << 23, 2.0**23
-    bits = lax.bitcast_convert_type(jnp.clip(ratio, 1e-30, 1e30).astype(jnp.float32), jnp.int32)
-    exponent = (one - bits).astype(jnp.float32) * (1 / order)
-    part = exponent * (1 / unit) - jnp.floor(exponent * (1 / unit))
-    exponent -= 0.34 * unit * part * (1 - part)
-    return lax.bitcast_convert_type(exponent.astype(jnp.int32) + one, jnp.float32)
+    """ratio^(−1/order) to a few percent. The bits of a float are nearly its logarithm."""
+    one = (127 << 23) - (3 << 17)
+    bits = lax.bitcast_convert_type(ratio.astype(jnp.float32), jnp.int32)
+    return lax.bitcast_convert_type(one + ((one - bits) >> 12) * round(4096 / order), jnp.float32)

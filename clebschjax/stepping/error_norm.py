@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from clebschjax._arrays import larger, largest_size, smaller
 from clebschjax._control import when
 from clebschjax.methods.dynamics import Dynamics, generic_direction
 from clebschjax.stepping.problem import Inputs
@@ -55,7 +56,7 @@ class ErrorNorm:
     def _ratio(self, attempt: Attempt, estimate: Estimate, noise: Array, from_zero: Array) -> Array:
         rtol, atol = self._tolerance[:2]
         allowed = rtol * estimate.size if atol is None else rtol * estimate.size + atol
-        allowed *= _SHARE * jnp.clip(estimate.motion, _LEAST_MOTION, 1)
+        allowed *= _SHARE * smaller(larger(estimate.motion, _LEAST_MOTION), 1)
         # The time is rounded too. That is all that bounds the error of what sets in from zero.
         step, span = attempt.step, jnp.abs(self._inputs.times.dt)
         rate = 8 * jnp.finfo(step.t.dtype).eps / jnp.where(step.dt == 0, 1, jnp.abs(step.dt))
@@ -63,7 +64,7 @@ class ErrorNorm:
         if not self._dynamics.autonomous:
             blur += (rate * jnp.abs(step.t)).astype(noise.dtype)
         allowed += _ROUNDINGS * (noise + blur * estimate.change) + jnp.finfo(noise.dtype).tiny
-        ratio = (estimate.error * (1 / allowed)).max()
+        ratio = largest_size(estimate.error * (1 / allowed))
         return ratio if estimate.defect is None else jnp.maximum(ratio, estimate.defect)
 
     def _rounding(self, attempt: Attempt, size: Array) -> Array:

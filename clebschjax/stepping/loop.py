@@ -32,12 +32,12 @@ class Derivatives(NamedTuple):
 
     Attributes:
         order: How many times.
-        forward: Whether tangents pass through the run itself.
+        forward: How many of those are tangents that pass through the run itself.
         probed: With error control, as for `ErrorNorm`.
     """
 
     order: int = 0
-    forward: bool = False
+    forward: int = 0
     probed: Sequence[int] | None = None
 
 
@@ -94,7 +94,7 @@ class Run:
     def __init__(self, problem: Problem, inputs: Inputs, derivatives: Derivatives) -> None:
         self.problem, self.inputs, self.segment = problem, inputs, problem.segment()
         self._fixed: Inputs = lax.stop_gradient(inputs)
-        self.has_tangents = derivatives.forward
+        self.derivatives = derivatives
         self.steppers = _steppers(problem, inputs, derivatives.order)
         self.controller: Controller = FixedSteps(inputs)
         if inputs.tolerance is not None:

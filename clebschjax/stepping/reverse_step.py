@@ -165,7 +165,9 @@ class Reversal:
         return _Points(
             before.logged,
             now.logged + (0 if last is None else last[0].astype(jnp.int32)),
-            lambda interior, k, wanted: list(located(interior, either(k, log.firings, 1), wanted)),
+            lambda interior, k, wanted: list(
+                located(interior, either(k, log.firings, 1), wanted, self.run.derivatives.order)
+            ),
             lambda k: either(k, self.firings, 2),
         )
 
@@ -213,9 +215,7 @@ class Reversal:
                 given,
             )
             added = sums.plus(pulled[: len(leaves)], pulled[len(leaves) :], given)
-            # A point that the loss leaves out may have no derivative, as where a zero is flat.
-            counts = wanted & jnp.any(jnp.stack([jnp.any(x != 0) for x in given]))
-            return index + 1, choose(counts | (wanted & self.run.has_tangents), added, sums)
+            return index + 1, choose(wanted, added, sums)
 
         sums = found._replace(u=list(map(jnp.zeros_like, leaves)))  # type: ignore[arg-type]
         for kind in points:

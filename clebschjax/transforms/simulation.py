@@ -156,12 +156,12 @@ class Simulation(Operation):
 
     def values(self, depth: int, inputs: Arrays) -> list[Array]:
         plain = replace(self, progress=None, keeps_checkpoints=False)
-        return jax.tree.leaves(plain._outcome(depth, depth > 0, inputs)[:-1])
+        return jax.tree.leaves(plain._outcome(depth, depth, inputs)[:-1])
 
     def run(self, inputs: Arrays) -> list[Array]:
-        return jax.tree.leaves(self._outcome(0, False, inputs))
+        return jax.tree.leaves(self._outcome(0, 0, inputs))
 
-    def _outcome(self, order: int, forward: bool, leaves: Arrays) -> Outcome:
+    def _outcome(self, order: int, forward: int, leaves: Arrays) -> Outcome:
         u, memory, inputs = jax.tree.unflatten(self.tree, leaves)
         run = Run(self.problem, inputs, Derivatives(order, forward, self.probed))
 
@@ -205,7 +205,7 @@ class Simulation(Operation):
         noting = replace(self, progress=None, keeps_checkpoints=True)
         outline = noting.outline(inputs)
         if notes is None:
-            report = noting._outcome(depth + 1, depth > 0, inputs).report
+            report = noting._outcome(depth + 1, depth, inputs).report
         else:
             report = jax.tree.unflatten(jax.tree.structure(outline.report), notes)
         assert report.checkpoints is not None
@@ -216,7 +216,7 @@ class Simulation(Operation):
         moving = [i - skipped for i in wanted if i >= skipped]
         moving += [] if own.lag is None else [len(leaves) - 1]
 
-        run = Run(self.problem, own, Derivatives(depth + 1, depth > 0, self.probed))
+        run = Run(self.problem, own, Derivatives(depth + 1, depth, self.probed))
         reversal, failed = Reversal(run, rows, firings, moving), report.statistics.status != 0
         zeros = [jnp.zeros_like(leaves[i]) for i in moving]
         found = Cotangents(jnp.where(failed, 0, of_final), zeros, jnp.zeros((), bool))

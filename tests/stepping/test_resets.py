@@ -70,7 +70,7 @@ def test_bounces_that_pile_up_end_the_run_with_a_remedy(restitution):
         dropped(p, ts=[2.0], **BALL_STEPS)
     sol = caught.value.solution
     assert sol.status == cj.Status.EVENTS_PILE_UP
-    assert np.nanmax(sol.events[0].t) == pytest.approx(bounce_times(p, 999)[-1], abs=1e-3)
+    assert np.nanmax(sol.events[0].t) == pytest.approx(float(bounce_times(p, 999)[-1]), abs=1e-3)
 
 
 HELD = cj.CoupledSystem(

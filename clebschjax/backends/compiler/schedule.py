@@ -16,6 +16,9 @@ Users = Mapping[Any, Sequence[Any]]
 # These get their values from a loop, a branch or memory, and so are never computed early.
 _PLACED = frozenset({"constant", "load", "carried", "exit", "merged"})
 _LINEAR = frozenset({"add", "sub", "neg"})
+# A value that enters more sums than this is read by each in turn. Adding it to all of them at once
+# would keep them all alive, and store each at every term.
+_MOST_SUMS = 4
 
 
 class Fused(NamedTuple):
@@ -48,6 +51,8 @@ class Schedule:
                     if operand.region.depth >= node.region.depth - _is_body(node):
                         self._users[operand].append(node)
                 factors = args[:2] if node in self.fused or node.op == "mul" else ()
+                if any(len(users[x]) > _MOST_SUMS for x in factors if x.op != "constant"):
+                    continue
                 if any(x.op == "constant" for x in factors) or (node.op in _LINEAR and not factors):
                     self._linear.add(node)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._arrays import product
+from clebschjax._arrays import larger, product
 from clebschjax.algebra._blocks import split_into
 from clebschjax.algebra.matrices import MatrixBasis
 from clebschjax.methods.projection.newton import (
@@ -75,7 +75,7 @@ class Functions(Casimirs):
             excess, terms = value - level + dot(own, move), size_of_terms(own, metric)
             for normal in normals:
                 own = normal.removed_from(own)
-            noise = uncertainty + jnp.finfo(mu.dtype).eps * jnp.maximum(terms, jnp.abs(level))
+            noise = uncertainty + jnp.finfo(mu.dtype).eps * larger(terms, jnp.abs(level))
             part, normal = newton_move(own, excess, terms, noise, metric, limit)
             move, gradient = move + part, normal.removed_from(gradient)
             normals.append(normal)

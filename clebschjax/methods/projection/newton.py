@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from clebschjax._control import choose
+
 # A gradient of which less than this is left, once those before it are taken out, is nearly
 # dependent on them. Its direction then says little, and its derivative nothing.
 _INDEPENDENT = 1e-3
@@ -29,13 +31,14 @@ class Target(NamedTuple):
 
 
 class Normal(NamedTuple):
-    """A gradient, and the direction of the shortest move that raises its function by one."""
+    """A gradient, and the direction of which some multiple is the shortest move to raise it by one."""
 
     gradient: Array
     direction: Array
+    multiple: Array
 
     def removed_from(self, gradient: Array) -> Array:
-        return gradient - dot(gradient, self.direction) * self.gradient
+        return gradient - (dot(gradient, self.direction) * self.multiple) * self.gradient
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -58,18 +61,18 @@ def newton_move(
         limit: The longest relative move.
     """
     precision = jnp.finfo(gradient.dtype)
+    # In units of the terms no square overflows.
     unit = 1 / jnp.where(terms > precision.tiny, terms, jnp.inf)
-    significant = jnp.abs(excess) > noise
-    scaled = unit * gradient, unit * excess
-    weak = ~(dot(scaled[0], metric.square * scaled[0]) > _INDEPENDENT**2)
-    gradient, excess = (jnp.where(weak, lax.stop_gradient(x), x) for x in scaled)
-
-    square = dot(gradient, metric.square * gradient)
+    direction = (unit * metric.square) * gradient
+    rise = dot(gradient, direction)
+    square = rise * unit
     usable = square > (64 * precision.eps) ** 2
-    gradient = jnp.where(usable, gradient, 0)
-    direction = metric.square * gradient * (1 / jnp.where(usable, square, 1))
-    wanted = significant & (excess**2 <= gradient.size * limit**2 * square)
-    return jnp.where(wanted, -excess, 0) * direction, Normal(gradient, direction)
+    normal = Normal(gradient, direction, 1 / jnp.where(usable, rise, jnp.inf))
+    normal, excess = choose(
+        square > _INDEPENDENT**2, (normal, excess), lax.stop_gradient((normal, excess))
+    )
+    wanted = (jnp.abs(excess) > noise) & ((excess * unit) ** 2 <= gradient.size * limit**2 * square)
+    return jnp.where(wanted, -excess * normal.multiple, 0) * normal.direction, normal
 
 
 def rate_along(gradient: Array, velocity: Array) -> Array:

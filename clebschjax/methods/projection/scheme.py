@@ -68,15 +68,16 @@ class ProjectedScheme:
         """Those of the step, or given these, those of its dense output too."""
         tableau, frozen = self.tableau, self.projection(step).t
 
-        def slope(t: Array, change: Array) -> Array:
-            return self._slope(t, u + self._split(change)[0], frozen, step.length, step.args)
+        def slope(t: Array, state: Array) -> Array:
+            return self._slope(t, self._split(state)[0], frozen, step.length, step.args)
 
         if known is not None:
             times = step.times_inside(tableau.nodes[tableau.stages :])
         else:
             times = step.times_inside(tableau.nodes[1 : tableau.stages])
             known = [self._slope(frozen, u, frozen, step.length, step.args)]
-        return tableau.slopes(slope, times, known, rolled or self._rolled)
+        start = jnp.pad(u, (0, len(known[0]) - len(u))) if self.levels_move else u
+        return tableau.slopes(slope, start, times, known, rolled or self._rolled)
 
     def change(self, slopes: list[Array]) -> Array:
         """That of the state over the step, before it is projected."""

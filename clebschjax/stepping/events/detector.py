@@ -1,6 +1,5 @@
 """The event detector: a scan of each step from left to right for the zeros of the conditions."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -79,10 +78,10 @@ class _Scan(NamedTuple):
 
 
 class Detector:
-    """That of a run which `has_tangents` if it is differentiated in forward mode."""
+    """That of a run through which tangents pass, up to some `order`."""
 
-    def __init__(self, problem: Problem, inputs: Inputs, has_tangents: bool) -> None:
-        self.problem, self._has_tangents, rules = problem, has_tangents, problem.events
+    def __init__(self, problem: Problem, inputs: Inputs, order: int) -> None:
+        self.problem, self._order, rules = problem, order, problem.events
         self._fixed: Inputs = lax.stop_gradient(inputs)
         self._has_condition = np.array([rule.condition is not None for rule in rules])
         self._directions = np.array([rule.direction for rule in rules], problem.dtype)
@@ -119,7 +118,7 @@ class Detector:
         self, interior: Interior, state: EventState, taken: Array, limit: Position | None
     ) -> Screening:
         """Most steps need no more than this, which takes nothing from within them."""
-        interior = _without_derivatives(interior)
+        interior = interior.without_derivatives()
         step, dense, zero = interior.step, interior.dense, jnp.zeros_like(interior.step.t)
         start, end = (
             self._sample(step, x, interior.time(x), interior.unlift(y))
@@ -186,7 +185,7 @@ class Detector:
     ) -> _Scan:
         """Pass the interval, or fire at one of its ends, and then sample the next point."""
         (going, left, right, found), (_, end, rounding, due, _) = scan, screening
-        state, fixed = found.state, _without_derivatives(interior)
+        state, fixed = found.state, interior.without_derivatives()
         eps, width = jnp.finfo(left.u.dtype).eps, right.fraction - left.fraction
         narrow, finite = width <= eps**0.5, ~jnp.any(jnp.isnan(left.values + right.values))
         settled = jnp.all(self._is_settled(fixed, left, right, state.sides, rounding)) | narrow
@@ -247,9 +246,11 @@ class Detector:
         firing = Firing(
             fired, point.fraction, lax.stop_gradient(interior.time(point.fraction)), point.u
         )
-        if self._has_tangents:
+        if self._order:
             wanted = enters | jnp.any(fired & self.resets)
-            t, u = when(wanted, lambda: located(interior, firing, wanted), (firing.t, firing.u))
+            t, u = when(
+                wanted, lambda: located(interior, firing, wanted, self._order), (firing.t, firing.u)
+            )
             firing = firing._replace(t=t, u=u)
         log = found.log and logged(
             found.log, state.logged, state.counts, firing, enters & (state.logged >= kept)
@@ -317,14 +318,3 @@ class Detector:
         """How large a value counts as zero, where a step starts from a zero that was computed."""
         precision = jnp.finfo(rounding.dtype)
         return precision.eps**0.6 * jnp.abs(sample.slopes) + 64 * rounding + precision.tiny
-
-
-def _without_derivatives(interior: Interior) -> Interior:
-    inputs, step, dense = lax.stop_gradient((interior.inputs, interior.step, interior.dense))
-    return replace(
-        interior,
-        inputs=inputs,
-        step=step,
-        dense=dense,
-        unlift=lambda y: lax.stop_gradient(interior.unlift(y)),
-    )

@@ -1,7 +1,9 @@
 """What happens where events fire: a point with derivatives, an entry in the log, and resets."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -57,26 +59,31 @@ def condition_values(problem: Problem, inputs: Inputs, t: Array, u: Array) -> Ar
     ])  # fmt: skip
 
 
-def located(interior: Interior, firing: Firing, wanted: Array) -> tuple[Array, Array]:
-    """The time and the state of a firing again, with their derivatives.
+def located(interior: Interior, firing: Firing, wanted: Array, order: int) -> tuple[Array, Array]:
+    """The time and the state of a firing again, with their derivatives up to some order.
 
     It moves with the zero of the first condition that fired, and otherwise with the step's end.
+    From the zero itself, each of Newton's steps changes no value and gets one more order right.
     """
     problem, fraction = interior.stepper.problem, lax.stop_gradient(firing.fraction)
     conditions = [k for k, rule in enumerate(problem.events) if rule.condition is not None]
+    if not conditions:
+        return interior.time(fraction), interior.state(fraction, wanted)
 
-    def residual(fraction: Array) -> Array:
-        point = interior.time(fraction), interior.state(fraction, wanted)
-        values, leading = condition_values(problem, interior.inputs, *point), fraction - 1
+    def at(interior: Interior, fraction: Array) -> tuple[Array, Array, Array]:
+        t, u = interior.time(fraction), interior.state(fraction, wanted)
+        values, leading = condition_values(problem, interior.inputs, t, u), fraction - 1
         for k in reversed(conditions):
             leading = jnp.where(firing.fired[k], values[k].astype(fraction.dtype), leading)
-        return leading
+        return t, u, leading
 
-    if conditions:
-        fraction = lax.custom_root(
-            residual, fraction, lambda _, root: root, lambda slope, y: y / slope(jnp.ones_like(y))
-        )
-    return interior.time(fraction), interior.state(fraction, wanted)
+    fixed = partial(at, interior.without_derivatives())
+    _, (of_t, of_u, slope) = jax.jvp(fixed, (fraction,), (jnp.ones_like(fraction),))
+    for _ in range(order):
+        t, u, value = at(interior, fraction)
+        change = (lax.stop_gradient(value) - value) * jnp.where(slope == 0, 0, 1 / slope)
+        fraction += change
+    return t + of_t * change, u + of_u * change.astype(u.dtype)
 
 
 def after_resets(problem: Problem, inputs: Inputs, fired: Array, t: Array, u: Array) -> Array:

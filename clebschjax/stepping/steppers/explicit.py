@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from clebschjax._arrays import largest_size
 from clebschjax._control import choose, when
 from clebschjax._derivatives import along, pull_back, with_tangent_of
 from clebschjax.methods.projection.scheme import ProjectedScheme, Slopes
@@ -18,6 +19,8 @@ from clebschjax.stepping.steppers.base import Attempt, Estimate, Stepper, Taped
 
 # A block counts as no smaller than this fraction of the largest of its kind.
 _SMALLEST_BLOCK = 1e-6
+# A step of order p moves a state by more than this, times the pth root of the tolerance.
+_USUAL_MOVE = 0.3
 # A projection may move the state by so many times the tolerance, which dense output needs.
 _LONGEST_MOVE = 30
 
@@ -49,7 +52,7 @@ class ExplicitStepper(Stepper):
             status = jnp.where(
                 self._is_stable(y.value, move, step), status, Status.NOT_CONVERGED.code
             )
-        status = jnp.where(jnp.all(jnp.isfinite(end.value)), status, Status.NOT_FINITE.code)
+        status = jnp.where(jnp.isfinite(end.value.sum()), status, Status.NOT_FINITE.code)
         reached = lax.stop_gradient(reached) if self.scheme.levels_move else levels
         return Attempt(step, y, end, reached, stages, levels, status)
 
@@ -63,18 +66,20 @@ class ExplicitStepper(Stepper):
         return jnp.abs(move).sum() <= size / 2
 
     def estimate(self, attempt: Attempt) -> Estimate:
-        """The error is held in proportion to the amplitude of the motion, if that is small.
+        """The estimate is of an order below the step's, so a run's error follows it as it is.
 
-        A motion of amplitude A that turns by θ changes the state by Aθ and its slope by Aθ².
+        A step that moves the state far less than the tolerance would let it gets a smaller share.
+        So a small oscillation is followed to its own size.
         """
+        assert self._tolerance is not None
         u, slopes, means = attempt.start.value, attempt.stages.slopes, self.dynamics.means
-        change = self.scheme.change(slopes)
-        size = means(jnp.abs(u) + jnp.abs(u + change)) / 2
-        size += _SMALLEST_BLOCK * self.dynamics.largest(size) + jnp.finfo(u.dtype).tiny
-        change, bend = means(jnp.abs(change)), means(jnp.abs(self.scheme.bend(slopes)))
-        speed, bend = ((x * (1 / size)).max() for x in (change, bend))
-        amplitude = 4 * speed**2 / (bend + jnp.finfo(u.dtype).tiny)
-        return Estimate(self.scheme.error(slopes), size, change, amplitude)
+        change, precision = means(jnp.abs(self.scheme.change(slopes))), jnp.finfo(u.dtype)
+        size = means(jnp.abs(u)) + change / 2
+        size += _SMALLEST_BLOCK * self.dynamics.largest(size) + precision.tiny
+        usual = _USUAL_MOVE * (self._tolerance.rtol + precision.eps) ** (1 / self.order)
+        return Estimate(
+            self.scheme.error(slopes), size, change, largest_size(change / size) * (1 / usual)
+        )
 
     def estimate_tangent(
         self, attempt: Attempt, of_u: Array, of_args: dict[int, Array]

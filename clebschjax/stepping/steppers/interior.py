@@ -1,11 +1,11 @@
 """The inside of a step, on which saved times and events are found."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from clebschjax._control import choose
 from clebschjax.methods.scheme import Step, Sum
@@ -58,6 +58,14 @@ class Interior:
         y = choose(inside, dense.start, dense.end)
         found = self.stepper.within(dense.output, step, y, part, fraction, wanted, self.reversible)
         return self.unlift(found)
+
+    def without_derivatives(self) -> "Interior":
+        inputs, step, dense = lax.stop_gradient((self.inputs, self.step, self.dense))
+
+        def unlift(y: Sum) -> Array:
+            return lax.stop_gradient(self.unlift(y))
+
+        return replace(self, inputs=inputs, step=step, dense=dense, unlift=unlift, reversible=False)
 
     def _part(self, fraction: Array) -> Array:
         """The time from the step's start, or at its end from there."""
