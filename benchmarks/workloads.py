@@ -1,4 +1,4 @@
-"""The two systems of the paper and a chaotic top, with the sparse vector fields that the peers are given."""
+"""The two systems of the paper and a chaotic top, with sparse vector fields for the peers."""
 
 import math
 from collections.abc import Callable, Sequence

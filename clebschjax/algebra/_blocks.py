@@ -54,4 +54,4 @@ def diagonal_blocks(pattern: np.ndarray) -> tuple[int, ...]:
 def _block_sizes(algebra: LieAlgebra) -> tuple[int, ...]:
     if algebra.dim > MAX_DISCOVERY_DIM:
         return (algebra.dim,)
-    return diagonal_blocks(algebra.structure_constants.any(axis=1))
+    return diagonal_blocks(np.count_nonzero(algebra.structure_constants, axis=1) > 0)

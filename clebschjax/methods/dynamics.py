@@ -26,6 +26,9 @@ class Function(Protocol):
     def cost(self) -> int:
         """About how many operations on numbers it takes."""
 
+    @property
+    def reads_time(self) -> bool: ...
+
     def __call__(self, t: Array, mu: Array, x: Array | None, inputs: Any) -> Any: ...
 
 

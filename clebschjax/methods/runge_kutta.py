@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +47,7 @@ class ExplicitTableau:
                 slopes.append(slope(t, combine(row, slopes, start)))
             return slopes
 
-        def add(table: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def add(table: Array, stage: tuple[Any, Any, Any]) -> tuple[Array, None]:
             index, t, row = stage
             new = slope(t, start + contract(row, table))
             return lax.dynamic_update_index_in_dim(table, new, index, 0), None

@@ -151,8 +151,8 @@ _KINKS = (
 )
 _ATOL = "Where a part of the state is zero but for rounding, give an atol"
 _EXPLANATIONS = {
-    Status.NOT_CONVERGED: "the stages or the projection did not converge. Take a smaller dt, and check "
-    f"that the solution does not blow up. {_KINKS}",
+    Status.NOT_CONVERGED: "the stages or the projection did not converge. Take a smaller dt, and "
+    f"check that the solution does not blow up. {_KINKS}",
     Status.NOT_FINITE: "a value was not finite. Check that args are finite, that the state stays "
     "where the Hamiltonian and any condition are defined and that it does not blow up, or take a "
     "smaller dt",
@@ -162,9 +162,9 @@ _EXPLANATIONS = {
     Status.STEP_TOO_SMALL: "the step is too short for the precision of the time. Check that the "
     "solution does not blow up, pass the times of any jumps as jumps=, and count the time from "
     f"near the run. {_ATOL}. {_KINKS}",
-    Status.EVENTS_PILE_UP: "its events pile up, as a ball's last bounces do. Let the reset move the "
-    "state clear of the zero, end the series with a second event that stops the run or changes a "
-    "mode, or for very many events in one step take a smaller dt",
+    Status.EVENTS_PILE_UP: "its events pile up, as a ball's last bounces do. Let the reset move "
+    "the state clear of the zero, end the series with a second event that stops the run or changes "
+    "a mode, or for very many events in one step take a smaller dt",
 }
 
 

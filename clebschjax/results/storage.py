@@ -59,7 +59,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
 
 
 def write(path: str | os.PathLike[str], solution: Solution, notes: Mapping[str, Any]) -> None:
-    """As `save`, with notes that JSON can hold. It is written in the oldest version that holds it."""
+    """As `save`, with notes that JSON can hold, in the oldest version that has room for it."""
     if not isinstance(solution, Solution):
         raise TypeError(f"save takes a path and then a Solution, got a {type(solution).__name__}.")
     if any(isinstance(x, Tracer) for x in jax.tree.leaves(solution)):

@@ -237,7 +237,7 @@ def _onward_timing(past: Solution, asked: Timing, ts: Any, members: int | None) 
 def _remaining_timing(
     past: Solution, asked: Timing, stalled: np.ndarray
 ) -> tuple[Timing, np.ndarray]:
-    """The times from where members stalled to the run's end, and which rows they have yet to save."""
+    """The times from where members stalled to the run's end, and which rows they still lack."""
     mark, control = past._bookmark, past._bookmark.control
     t1, ts = np.asarray(control["t1"]), np.asarray(past.ts)
     t0 = np.where(stalled, control["time"], t1)
@@ -251,7 +251,8 @@ def _remaining_timing(
 def _with_tolerance(asked: Timing, control: dict[str, Any], t0: Any) -> Timing:
     """Error control from some time on, with the run's own settings where no others are given."""
     names = [x for x in ("rtol", "atol", "max_steps", "max_dt") if getattr(asked, x) is None]
-    return replace(asked, t0=t0, **{name: control.get(name) for name in names})
+    kept: dict[str, Any] = {name: control.get(name) for name in names}
+    return replace(asked, t0=t0, **kept)
 
 
 def _size_of_x(past: Solution) -> int:

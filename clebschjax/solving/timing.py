@@ -221,7 +221,7 @@ def _require_within(ts: Any, start: Any, end: Any, remedy: str) -> None:
 
 def require_resolved_run(t0: Any, t1: Any, tolerance: Tolerance, steps: Any = None) -> None:
     """Check a run with error control by its longest step, or once it is over by its mean step."""
-    known = [concrete(x) for x in (t0, t1, tolerance.rtol, tolerance.max_dt, steps)]
+    known: Any = [concrete(x) for x in (t0, t1, tolerance.rtol, tolerance.max_dt, steps)]
     if any(x is None for x in known):
         return
     t0, t1, rtol = known[:3]
@@ -238,7 +238,7 @@ def require_resolved_run(t0: Any, t1: Any, tolerance: Tolerance, steps: Any = No
         _require_resolved(*worst(longest))
     elif not _is_blurred(*worst(longest)):
         mean = (abs(t1 - t0) / np.maximum(known[-1], 1)).astype(t0.dtype)
-        _require_resolved(*worst(mean), refuses=False)
+        _warn_of_rounding(*worst(mean))
 
 
 def _is_blurred(t0: Any, dt: Any, last: Any, rtol: Any) -> bool:
@@ -247,14 +247,21 @@ def _is_blurred(t0: Any, dt: Any, last: Any, rtol: Any) -> bool:
     return dt != 0 and (by_distance or sampling.time_rounding(t0, dt, last) > _BLUR * abs(dt))
 
 
-def _require_resolved(t0: Any, dt: Any, last: Any, rtol: Any, refuses: bool = True) -> None:
+def _require_resolved(t0: Any, dt: Any, last: Any, rtol: Any) -> None:
+    if dt != 0 and sampling.time_rounding(t0, dt, last) >= abs(dt):
+        raise ValueError(_rounding_message(t0, dt, last))
+    _warn_of_rounding(t0, dt, last, rtol)
+
+
+def _warn_of_rounding(t0: Any, dt: Any, last: Any, rtol: Any) -> None:
     if _is_blurred(t0, dt, last, rtol):
-        rounding = sampling.time_rounding(t0, dt, last)
-        remedy = ", or turn on JAX's 64-bit mode" if inputs.widest_float() == np.float32 else ""
-        message = (
-            f"In {dt.dtype} the times of this run are rounded by up to {rounding:.2g}, against a "
-            f"step of {dt:g}, and the system reads them. Count the time from nearer it{remedy}."
-        )
-        if refuses and rounding >= abs(dt):
-            raise ValueError(message)
-        warn(message)
+        warn(_rounding_message(t0, dt, last))
+
+
+def _rounding_message(t0: Any, dt: Any, last: Any) -> str:
+    rounding = sampling.time_rounding(t0, dt, last)
+    remedy = ", or turn on JAX's 64-bit mode" if inputs.widest_float() == np.float32 else ""
+    return (
+        f"In {dt.dtype} the times of this run are rounded by up to {rounding:.2g}, against a "
+        f"step of {dt:g}, and the system reads them. Count the time from nearer it{remedy}."
+    )

@@ -54,6 +54,10 @@ class Controller(ABC):
     ) -> Verdict:
         """What becomes of an attempt that would end at a clock."""
 
+    def arrived(self, clock: Clock, statistics: Statistics, taken: Array) -> Statistics:
+        """The statistics once a step has been taken, perhaps only up to a reset."""
+        return statistics
+
 
 class FixedSteps(Controller):
     """Steps run from node to node, and one that fails ends the run."""
@@ -69,6 +73,11 @@ class FixedSteps(Controller):
     ) -> Verdict:
         status = jnp.where(active, attempt.status, statistics.status)
         return Verdict(active & (status == 0), None, statistics._replace(status=status))
+
+    def arrived(self, clock: Clock, statistics: Statistics, taken: Array) -> Statistics:
+        """The steps that count are those from node to node."""
+        done, steps = taken & (statistics.status == 0), clock.n - self.inputs.times.first
+        return statistics._replace(steps=jnp.where(done, steps, statistics.steps))
 
 
 class ErrorControl(Controller):

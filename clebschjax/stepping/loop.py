@@ -1,14 +1,17 @@
-"""The loop of one member's run, segment by segment and step by step."""
+"""The loop of one member's run, one step at a time.
 
-from collections.abc import Callable, Sequence
+The controller proposes where a step ends, and judges what the stepper makes of it. On the interior
+of a step that is taken, the detector then fires events and the saver fills rows.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._control import choose, rarely, repeat, when
+from clebschjax._control import choose, when
 from clebschjax.methods.projection.scheme import ProjectedScheme
 from clebschjax.methods.scheme import Scale, Step, Sum
 from clebschjax.stepping.controller import Controller, ErrorControl, FixedSteps
@@ -17,14 +20,11 @@ from clebschjax.stepping.events.firing import Firing, Log, after_resets
 from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.saver import saver_for
 from clebschjax.stepping.state import Checkpoint, Memory, Position, Statistics
-from clebschjax.stepping.status import Status
-from clebschjax.stepping.steppers.base import Stepper
+from clebschjax.stepping.steppers.base import Attempt, Stepper
 from clebschjax.stepping.steppers.explicit import ExplicitStepper
 from clebschjax.stepping.steppers.implicit import ImplicitStepper
 from clebschjax.stepping.steppers.interior import Dense, Interior
 from clebschjax.stepping.timetable import Clock
-
-T = TypeVar("T")
 
 
 class Derivatives(NamedTuple):
@@ -105,7 +105,7 @@ class Run:
     def start(self, u: Sum, memory: Memory) -> RunState:
         """The run at its first node."""
         clock, state = self._fixed.first_clock(), lax.stop_gradient(u.value)
-        step = self._nominal_step(clock, clock, state)
+        step = self.nominal_step(clock, state)
         controller = self.controller.start(step, state, memory.next_dt)
         if controller is not None:
             step = step._replace(dt=self._fixed.times.direction * controller.next_dt)
@@ -118,28 +118,6 @@ class Run:
         saved, rows = self.saver.start(clock, u.value)
         checkpoint = Checkpoint(clock, u, levels, controller, saved, events)
         return RunState(checkpoint, self.no_statistics(), Outputs(rows, log))
-
-    def until(
-        self,
-        start: RunState,
-        limit: Position | None,
-        note: Callable[[T, Array, RunState, RunState], T],
-        notes: T,
-    ) -> tuple[RunState, Array, T]:
-        """Run on, and `note` each segment by its number, its start and its end.
-
-        Returns:
-            The end, the number of segments, and the notes.
-        """
-
-        def segment(state: tuple[RunState, Array, T]) -> tuple[RunState, Array, T]:
-            entry, count, notes = state
-            active = self.is_going(entry, limit)
-            end = self._segment(entry, active, limit)
-            notes = note(notes, jnp.where(active, count, -1), entry, end)
-            return end, count + active.astype(jnp.int32), notes
-
-        return repeat(lambda x: self.is_going(x[0], limit), segment, (start, jnp.int32(0), notes))
 
     def step(
         self,
@@ -156,14 +134,14 @@ class Run:
             kept: What an earlier stepper has saved up to here stays, so that no row depends on a
                 later step.
         """
-        at, active, (rows, log) = loop.checkpoint, self.is_going(loop, limit), loop.outputs
+        at, active = loop.checkpoint, self.is_going(loop, limit)
         inputs = self.inputs._replace(lag=at.events and at.events.lag)
         end = self.controller.propose(at.clock, at.controller, limit and limit.clock)
         step = self.problem.step(inputs, at.clock, end, scale)
-
         attempt = stepper.attempt(loop.history, loop.turn, loop.y, at.levels, step, active)
+        statistics = loop.statistics.with_work(*attempt.work)
         taken, controller, statistics = self.controller.judge(
-            stepper, attempt, end, at.controller, _with_work(loop.statistics, *attempt.work), active
+            stepper, attempt, end, at.controller, statistics, active
         )
 
         def unlift(y: Sum) -> Array:
@@ -171,42 +149,64 @@ class Run:
 
         ends = Dense(attempt.start, attempt.end, None)
         interior = Interior(stepper, inputs, at.clock, end, step, ends, unlift)
-        needed, found = taken & self.saver.looks_inside(at.saved, end), None
-        if self.detector and at.events:
-            screening = self.detector.screen(interior, at.events, taken, limit)
-            needed |= screening.suspect
-        if self.detector or self.saver.uses_interior:
-            output = stepper.dense_output(attempt.stages, loop.y, step, needed)
-            interior = replace(interior, dense=ends._replace(output=output))
-
-        if self.detector and at.events and kept.events:
-            found = self.detector.scan(
-                interior, screening, at.events, limit, log, kept.events.logged
-            )
-            log, statistics = found.log, statistics.failing(found.status)
-            if limit is None:
-                stops = jnp.any(found.last.fired & self.detector.stops)
-                statistics = statistics._replace(stopped=statistics.stopped | stops)
+        interior, screening = self._opened(interior, attempt, at, taken, limit)
+        found, log, statistics = self._detect(interior, screening, loop, statistics, kept)
         room = kept.saved, jnp.int32(inputs.rows) if limit is None else limit.saved
         saved, rows, status = self.saver.save(
-            interior, found and found.reached, taken, at.saved, room, rows
+            interior, found and found.reached, taken, at.saved, room, loop.outputs.rows
         )
 
         reached = end, attempt.end, attempt.levels, found and found.state
         clock, y, levels, events = choose(taken, reached, (at.clock, loop.y, at.levels, at.events))
-        after = LoopState(
-            loop.turn + 1,
-            Checkpoint(clock, at.u, levels, controller, saved, events),
-            statistics.failing(status),
-            Outputs(rows, log),
-            loop.entered,
-            y,
-            stepper.learn(loop.history, loop.turn, attempt, taken),
+        after = loop._replace(
+            turn=loop.turn + 1,
+            checkpoint=Checkpoint(clock, at.u, levels, controller, saved, events),
+            statistics=statistics.failing(status),
+            outputs=Outputs(rows, log),
+            y=y,
+            history=stepper.learn(loop.history, loop.turn, attempt, taken),
         )
-        if not (found and self.problem.has_resets):
-            return self._counted(after, taken), Trace(taken, end, attempt.record, None)
-        after = self._counted(self._reset(interior, screening, found, after, taken), taken)
-        return after, Trace(taken, end, attempt.record, (attempt.end.value, found.last))
+        trace = Trace(taken, end, attempt.record, None)
+        if found and screening and self.problem.has_resets:
+            after = self._reset(interior, screening, found, after, taken)
+            trace = trace._replace(reset=(attempt.end.value, found.last))
+        statistics = self.controller.arrived(after.checkpoint.clock, after.statistics, taken)
+        return after._replace(statistics=statistics), trace
+
+    def _opened(
+        self,
+        interior: Interior,
+        attempt: Attempt,
+        at: Checkpoint,
+        taken: Array,
+        limit: Position | None,
+    ) -> tuple[Interior, Screening | None]:
+        """A step with its dense output, where the saver or a first look for events needs that."""
+        needed, screening = taken & self.saver.looks_inside(at.saved, interior.after), None
+        if self.detector and at.events:
+            screening = self.detector.screen(interior, at.events, taken, limit)
+            needed |= screening.suspect
+        elif not self.saver.uses_interior:
+            return interior, None
+        output = interior.stepper.dense_output(attempt.stages, attempt.start, attempt.step, needed)
+        return replace(interior, dense=interior.dense._replace(output=output)), screening
+
+    def _detect(
+        self,
+        interior: Interior,
+        screening: Screening | None,
+        loop: LoopState,
+        statistics: Statistics,
+        kept: Checkpoint,
+    ) -> tuple[Detection | None, Log | None, Statistics]:
+        """The events of a step. One that stops the run leaves a repeat to end at its limit."""
+        if not (self.detector and screening and loop.checkpoint.events and kept.events):
+            return None, None, statistics
+        state, log = loop.checkpoint.events, loop.outputs.log
+        found = self.detector.scan(interior, screening, state, log, kept.events.logged)
+        stops = jnp.any(found.last.fired & self.detector.stops) & (screening.counts is None)
+        statistics = statistics._replace(stopped=statistics.stopped | stops)
+        return found, found.log, statistics.failing(found.status)
 
     def _reset(
         self,
@@ -218,25 +218,25 @@ class Run:
     ) -> LoopState:
         """If a step ended in a reset, go back to that one's time and on from its new state."""
         detector, at, last = self.detector, loop.checkpoint, found.last
-        assert detector is not None and at.events is not None
+        assert detector and at.events and at.events.lag is not None
         events = at.events._replace(lag=jnp.where(taken, 0, at.events.lag))
         stepper, step, before = interior.stepper, interior.step, interior.before
 
         def restart() -> tuple[Checkpoint, Array, Sum, Array]:
-            offset = before.offset + lax.stop_gradient(last.fraction * jnp.abs(step.dt))
-            clock = choose(last.fraction < 1, before._replace(offset=offset), interior.after)
+            dt = lax.stop_gradient(step.dt)
+            within = before.later_by(last.fraction * jnp.abs(dt))
+            clock = choose(last.fraction < 1, within, interior.after)
             u, lag = self.restart(self.inputs, clock, last)
-            y, status = self._enter(stepper, u, step.scale)
-            onward = self._nominal_step(clock, clock, u.value)._replace(
-                dt=lax.stop_gradient(step.dt)
+            y, status = stepper.start_from(u, step.scale)
+            onward = self.nominal_step(clock, u.value)._replace(dt=dt)
+            sides = detector.conditions.sides_after_reset(
+                onward, u.value, events.sides, last.fired, screening.rounding
             )
-            sides = detector.sides_after_reset(onward, screening, found, u.value)
             new = at._replace(clock=clock, u=u, levels=stepper.levels(u.value, onward))
             return new._replace(events=events._replace(sides=sides, lag=lag)), y.value, y, status
 
-        resets = jnp.any(last.fired & detector.resets) & (found.status == 0)
         unchanged = at._replace(events=events), loop.entered, loop.y, jnp.int32(0)
-        at, entered, y, status = when(resets, restart, unchanged)
+        at, entered, y, status = when(jnp.any(last.fired & detector.resets), restart, unchanged)
         statistics = loop.statistics.failing(status)
         return loop._replace(checkpoint=at, statistics=statistics, entered=entered, y=y)
 
@@ -246,53 +246,6 @@ class Run:
         lag = firing.t - inputs.times.time(clock)
         return Sum(u, jnp.zeros_like(u)), lag - lax.stop_gradient(lag)
 
-    def _counted(self, loop: LoopState, taken: Array) -> LoopState:
-        """On a grid, the steps that count are those from node to node."""
-        if self.inputs.tolerance is not None:
-            return loop
-        steps = loop.checkpoint.clock.n - self.inputs.times.first
-        steps = jnp.where(taken & (loop.statistics.status == 0), steps, loop.statistics.steps)
-        return loop._replace(statistics=loop.statistics._replace(steps=steps))
-
-    def _segment(self, entry: RunState, active: Array, limit: Position | None) -> RunState:
-        """Go through a segment by the first stepper that gets to its end."""
-        scale = self.scale(entry.checkpoint)
-
-        def attempt(stepper: Stepper, active: Array, so_far: RunState) -> RunState:
-            loop = repeat(
-                lambda loop: self.is_going(loop, limit) & (loop.turn < self.segment),
-                lambda loop: self.step(stepper, loop, scale, limit, so_far.checkpoint)[0],
-                self.enter(stepper, entry._replace(outputs=so_far.outputs), scale, active),
-            )
-            at, was = loop.checkpoint, so_far.statistics
-            at = at._replace(u=stepper.leave(at.u, loop.entered, loop.y, scale))
-            statistics = _with_work(loop.statistics, was.sweeps, was.newton_iterations)
-            statistics = statistics._replace(steps=jnp.maximum(statistics.steps, was.steps))
-            return RunState(*choose(active, (at, statistics), so_far[:2]), loop.outputs)
-
-        first, *others = self.steppers
-        result = attempt(first, active, entry)
-        for stepper in others:
-            failed = active & (result.statistics.status != 0)
-            result = rarely(failed, partial(attempt, stepper, failed), result)
-        return result
-
-    def enter(self, stepper: Stepper, entry: RunState, scale: Scale, active: Array) -> LoopState:
-        """Start a segment, in which iterations are counted afresh."""
-        at, none = entry.checkpoint, jnp.zeros_like(entry.statistics.sweeps)
-        y, status = self._enter(stepper, at.u, scale)
-        statistics = entry.statistics._replace(
-            status=status, stopped=~active, sweeps=none, newton_iterations=none
-        )
-        history = stepper.first_history(backward=False)
-        return LoopState(jnp.int32(0), at, statistics, entry.outputs, y.value, y, history)
-
-    @staticmethod
-    def _enter(stepper: Stepper, u: Sum, scale: Scale) -> tuple[Sum, Array]:
-        y, accepted = stepper.enter(u, scale)
-        status = jnp.where(accepted, Status.SUCCESS.code, Status.NO_LIFT.code)
-        return y, jnp.where(jnp.all(jnp.isfinite(u.value)), status, Status.NOT_FINITE.code)
-
     def is_going(self, state: RunState | LoopState, limit: Position | None) -> Array:
         """Whether a run has further to go: to its end, or if it is being repeated, to a limit."""
         clock, running = state.checkpoint.clock, state.statistics.is_running
@@ -300,18 +253,9 @@ class Run:
             clock.is_before(limit.clock) if limit else clock.n < self.inputs.times.last
         )
 
-    def scale(self, at: Checkpoint) -> Scale:
-        """The scale for the segment that starts at a checkpoint."""
-        at = lax.stop_gradient(at)
-        after = self.controller.propose(at.clock, at.controller, None)
-        step = self._nominal_step(at.clock, after, at.u.value)
-        if at.controller is not None:
-            step = step._replace(dt=self._fixed.times.length(at.clock, after))
-        return self.steppers[-1].scale(at.u.value, step)
-
-    def _nominal_step(self, before: Clock, after: Clock, u: Array) -> Step:
-        """A step of `times.dt`, which is the whole run under error control."""
-        step = self.problem.step(self._fixed, before, after, Scale(lax.stop_gradient(u[0])))
+    def nominal_step(self, clock: Clock, u: Array) -> Step:
+        """A step of `times.dt` with no derivative. Under error control that is the whole run."""
+        step = self.problem.step(self._fixed, clock, clock, Scale(lax.stop_gradient(u[0])))
         return step._replace(dt=self._fixed.times.dt)
 
     def no_trace(self, loop: LoopState) -> Trace:
@@ -326,14 +270,6 @@ class Run:
         zero, count, dt = jnp.int32(0), jnp.zeros((), int), self._fixed.times.dt
         shortest = None if self.inputs.tolerance is None else jnp.full_like(dt, jnp.inf)
         return Statistics(zero, jnp.zeros((), bool), zero, zero, count, count, shortest)
-
-
-def _with_work(statistics: Statistics, sweeps: Any, iterations: Any) -> Statistics:
-    dtype = statistics.sweeps.dtype
-    return statistics._replace(
-        sweeps=statistics.sweeps + jnp.asarray(sweeps, dtype),
-        newton_iterations=statistics.newton_iterations + jnp.asarray(iterations, dtype),
-    )
 
 
 def _steppers(problem: Problem, inputs: Inputs, order: int) -> list[Stepper]:

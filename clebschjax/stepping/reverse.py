@@ -24,6 +24,7 @@ from clebschjax.methods.scheme import Scale, Sum
 from clebschjax.stepping.events.firing import blank_log
 from clebschjax.stepping.loop import LoopState, Outputs, Run, RunState
 from clebschjax.stepping.reverse_step import Cotangents, Reversal, TapeRow
+from clebschjax.stepping.segments import enter_segment, run_segments, segment_scale
 from clebschjax.stepping.state import Checkpoint, Position, blank_rows, read_row, write_row
 from clebschjax.stepping.steppers.base import Stepper
 
@@ -88,7 +89,7 @@ class ReverseSweep:
         def between_checkpoints(at: Checkpoint, active: Array, after: _Back) -> _Back:
             start = RunState(at, self.run.no_statistics()._replace(stopped=~active), Outputs())
             note, table = partial(note_checkpoint, 1), blank_rows(at, stride + _SPARE)
-            end, count, table = self.run.until(start, after.position, note, table)
+            end, count, table = run_segments(self.run, start, after.position, note, table)
             short = end.checkpoint.clock.is_before(after.position.clock)
             lost = active & (short | (count > stride + _SPARE))
             return _count_down(count, table, self._segment, _spoiled(lost, after))
@@ -100,7 +101,7 @@ class ReverseSweep:
 
     def _segment(self, at: Checkpoint, active: Array, after: _Back) -> _Back:
         """Pull back through a segment by the first stepper that can."""
-        scale = self.run.scale(at)
+        scale = segment_scale(self.run, at)
 
         def attempt(stepper: Stepper, state: tuple[Cotangents, Array]) -> tuple[Cotangents, Array]:
             so_far, left = state
@@ -164,8 +165,8 @@ class ReverseSweep:
             loop, trace = run.step(stepper, state[0], scale, limit, at)
             return loop, write_row(state[1], loop.turn, TapeRow.after(loop, trace))
 
-        log = run.detector and blank_log(run.problem, run.detector.no_firing(at.u.value))
-        loop = run.enter(
+        log = blank_log(run.problem, run.detector.no_firing(at.u.value)) if run.detector else None
+        loop = enter_segment(
             stepper, RunState(at, run.no_statistics(), Outputs(log=log)), scale, active
         )
         first = TapeRow.after(loop, run.no_trace(loop))

@@ -34,7 +34,8 @@ class Cotangents(NamedTuple):
         touched = self.touched
         for x in jax.tree.leaves(given):
             touched |= jnp.any(x != 0)
-        return Cotangents(*jax.tree.map(jnp.add, self[:2], (of_u, list(of_inputs))), touched)
+        u, inputs = jax.tree.map(jnp.add, self[:2], (of_u, list(of_inputs)))
+        return Cotangents(u, inputs, touched)
 
 
 class TapeRow(NamedTuple):
@@ -157,14 +158,15 @@ class Reversal:
     def _firings(self, log: Log, before: TapeRow, now: TapeRow, last: Any) -> _Points:
         """Those in the log, and after them the one that reset the state, if any did."""
         assert before.logged is not None and now.logged is not None
+        end = now.logged
 
         def either(index: Array, table: Any, own: int) -> Any:
             row = read_row(table, index)
-            return row if last is None else choose(index < now.logged, row, last[own])
+            return row if last is None else choose(index < end, row, last[own])
 
         return _Points(
             before.logged,
-            now.logged + (0 if last is None else last[0].astype(jnp.int32)),
+            end + (0 if last is None else last[0].astype(jnp.int32)),
             lambda interior, k, wanted: list(
                 located(interior, either(k, log.firings, 1), wanted, self.run.derivatives.order)
             ),

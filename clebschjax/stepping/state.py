@@ -119,6 +119,12 @@ class Statistics(NamedTuple):
     def is_running(self) -> Array:
         return (self.status == 0) & ~self.stopped
 
+    def with_work(self, sweeps: Any, iterations: Any) -> "Statistics":
+        return self._replace(
+            sweeps=self.sweeps + jnp.asarray(sweeps, self.sweeps.dtype),
+            newton_iterations=self.newton_iterations + jnp.asarray(iterations, self.sweeps.dtype),
+        )
+
     def failing(self, status: Array) -> "Statistics":
         """The same with a further status, of which the first failure counts."""
         return self._replace(status=jnp.where(self.status == 0, status, self.status))

@@ -48,6 +48,10 @@ class Clock(NamedTuple):
         """A number that grows from each piece to the next."""
         return self.n if self.jumps is None else self.n + self.jumps
 
+    def later_by(self, duration: Array) -> "Clock":
+        assert self.offset is not None
+        return self._replace(offset=self.offset + duration)
+
     def is_before(self, other: "Clock") -> Array:
         if self.offset is None or other.offset is None:
             return self.piece < other.piece

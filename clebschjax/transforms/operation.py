@@ -53,7 +53,7 @@ class Operation(ABC):
         return self.values(0, inputs)
 
     def noting(self, moving: Sequence[int]) -> "Operation":
-        """The same, ready to be differentiated by some inputs. Further notes may speed up `pull`."""
+        """The same, ready to be differentiated by some inputs. It may note more for `pull`."""
         return self
 
 

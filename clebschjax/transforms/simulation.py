@@ -16,6 +16,7 @@ from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.reverse import Plan, ReverseSweep, note_checkpoint
 from clebschjax.stepping.reverse_step import Cotangents, Reversal
 from clebschjax.stepping.saver import NodeSaver
+from clebschjax.stepping.segments import run_segments
 from clebschjax.stepping.state import (
     Checkpoint,
     ControllerState,
@@ -180,8 +181,8 @@ class Simulation(Operation):
         # As the one row of a table, the anchor waits in memory and takes up no registers.
         anchor = Anchor.at(*start[:2]) if inputs.is_regular else None
         notes = jax.tree.map(lambda x: x[None], anchor), table
-        (end, statistics, (rows, log)), segments, (anchors, table) = run.until(
-            start, None, note, notes
+        (end, statistics, (rows, log)), segments, (anchors, table) = run_segments(
+            run, start, None, note, notes
         )
         velocity = None
         if not inputs.is_regular:

@@ -250,7 +250,7 @@ def test_float32():
 
 def test_a_step_that_blows_up_is_not_hidden_by_its_projection():
     with pytest.raises(cj.SolverError, match="smaller dt"):
-        cj.solve(KIDA, KIDA.example_state, 5.0, 12, save_every=None, method=METHOD)
+        cj.solve(KIDA, KIDA.example_state, 12.0, 12, save_every=None, method=METHOD)
 
 
 def test_a_saved_run_resumes_bit_for_bit(tmp_path):

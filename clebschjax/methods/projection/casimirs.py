@@ -188,7 +188,7 @@ class OfSum(Casimirs):
     ) -> tuple[Array, Array]:
         targets = map(Target, *(split_into(x, self._sizes[0]) for x in target))
         parts = zip(self._parts(mu, metric, gradient), targets, strict=True)
-        return _joined([x.restore(*own[:2], goal, own[2], limit) for (x, own), goal in parts])
+        return _joined([x.restore(m, w, goal, g, limit) for (x, (m, w, g)), goal in parts])
 
     @property
     def _sizes(self) -> tuple[tuple[int, ...], ...]:
@@ -198,7 +198,7 @@ class OfSum(Casimirs):
         """Each summand, with its part of some arrays that are as long as the state."""
         leaves, tree = jax.tree.flatten(arrays)
         parts = zip(*(split_into(x, self._sizes[1]) for x in leaves), strict=True)
-        return list(zip(self.summands, map(tree.unflatten, parts), strict=True))
+        return list(zip(self.summands, (jax.tree.unflatten(tree, x) for x in parts), strict=True))
 
 
 def _joined(parts: list[Any]) -> Any:

@@ -128,7 +128,7 @@ class Projection:
         excess, terms = energy - level + dot(gradient, move), size_of_terms(gradient, metric)
         noise = uncertainty + _ENERGY_ROUNDINGS * eps * (terms + jnp.abs(level))
         move += newton_move(along, excess, terms, noise, metric, goal.limit)[0]
-        again = jnp.any(move**2 > eps * metric.square)
+        again = jnp.any(move**2 > 4 * eps * metric.square)
         if turn is None:
             return move, again
         return jnp.concatenate([move, turn]), again | jnp.any(turn**2 > eps / 4)

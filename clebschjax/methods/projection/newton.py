@@ -31,7 +31,7 @@ class Target(NamedTuple):
 
 
 class Normal(NamedTuple):
-    """A gradient, and the direction of which some multiple is the shortest move to raise it by one."""
+    """A gradient, and a direction whose multiple is the shortest move of slope one."""
 
     gradient: Array
     direction: Array

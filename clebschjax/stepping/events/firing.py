@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from clebschjax.stepping.events.conditions import condition_values
 from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.state import blank_rows, write_row
 from clebschjax.stepping.steppers.interior import Interior
@@ -49,14 +50,6 @@ def logged(log: Log, entry: Array, counts: Array, firing: Firing, wanted: Array)
     pairs = zip(log.rows, counts, firing.fired, strict=True)
     rows = [write_row(rows, count, entry, wanted & fired) for rows, count, fired in pairs]
     return Log(write_row(log.firings, entry, firing, wanted), rows)
-
-
-def condition_values(problem: Problem, inputs: Inputs, t: Array, u: Array) -> Array:
-    """One for each event. That of a timer is always one."""
-    return jnp.stack([
-        jnp.ones((), u.dtype) if x.condition is None else problem.evaluate(x.condition, inputs, t, u)[0]
-        for x in problem.events
-    ])  # fmt: skip
 
 
 def located(interior: Interior, firing: Firing, wanted: Array, order: int) -> tuple[Array, Array]:

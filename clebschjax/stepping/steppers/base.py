@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from clebschjax.methods.scheme import Scale, Step, Sum
 from clebschjax.stepping.problem import Inputs, Problem
+from clebschjax.stepping.status import Status
 from clebschjax.stepping.timetable import Clock
 
 
@@ -39,7 +41,7 @@ class Estimate(NamedTuple):
     Attributes:
         size: That of the state.
         change: How far the step moves the state.
-        motion: The share of the tolerance that this step gets, as it moves the state much or little.
+        motion: The share of the tolerance that this step gets, by how far it moves the state.
         defect: A further ratio of an error to its bound.
     """
 
@@ -86,6 +88,12 @@ class Stepper(ABC):
     def enter(self, u: Sum, scale: Scale) -> tuple[Sum, Any]:
         """The state y over u, and whether the stepper can start from it."""
         return u, True
+
+    def start_from(self, u: Sum, scale: Scale) -> tuple[Sum, Array]:
+        """As `enter`, with a `Status`."""
+        y, accepted = self.enter(u, scale)
+        status = jnp.where(accepted, Status.SUCCESS.code, Status.NO_LIFT.code)
+        return y, jnp.where(jnp.all(jnp.isfinite(u.value)), status, Status.NOT_FINITE.code)
 
     def project(self, y: Array, scale: Scale) -> Array:
         """The u under a state."""

@@ -47,14 +47,14 @@ class ExplicitStepper(Stepper):
     ) -> Attempt:
         stages = self.recall(levels, y.value, step)
         end, reached, move = self.scheme.advance(y, stages, step, active, False)
-        status = Status.SUCCESS.code
+        status = jnp.int32(Status.SUCCESS.code)
         if self._tolerance is None:
             status = jnp.where(
                 self._is_stable(y.value, move, step), status, Status.NOT_CONVERGED.code
             )
         status = jnp.where(jnp.isfinite(end.value.sum()), status, Status.NOT_FINITE.code)
-        reached = lax.stop_gradient(reached) if self.scheme.levels_move else levels
-        return Attempt(step, y, end, reached, stages, levels, status)
+        onward = lax.stop_gradient(reached) if self.scheme.levels_move else levels
+        return Attempt(step, y, end, onward, stages, levels, status)
 
     def _is_stable(self, u: Array, move: Array, step: Step) -> Array:
         """Whether the projection only corrects the step. It would hide one that has blown up."""
