@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.sparse import csr_array
 from scipy.special import ellipj
 
 import clebschjax as cj
@@ -28,10 +29,13 @@ def exact_body(ts):
 def dop853(system, mu0, end, args=None, start=0.0):
     """The final state by SciPy, with the vector field written out from the structure constants."""
     c, gradient = system.algebra.structure_constants, jax.jit(jax.grad(system.hamiltonian, 1))
+    rows = csr_array(c.reshape(-1, len(c)))
     force = jax.jit(system.forcing or (lambda t, mu, args: 0.0))
 
     def field(t, mu):
-        return system.sign * (c @ mu) @ np.asarray(gradient(t, mu, args)) + force(t, mu, args)
+        return system.sign * (rows @ mu).reshape(c.shape[:2]) @ np.asarray(
+            gradient(t, mu, args)
+        ) + force(t, mu, args)
 
     return solve_ivp(field, (start, end), mu0, "DOP853", rtol=3e-14, atol=1e-15).y[:, -1]
 

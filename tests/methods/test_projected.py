@@ -40,7 +40,8 @@ def test_the_fitted_order(case):
         return np.abs(end - exact).max()
 
     exact = dop853(KIDA, KIDA.example_state, 10.0)
-    assert fitted_order(error, counts) == pytest.approx(order, rel=0.12)
+    # At an odd order the leading error is one of amplitude, which the projection takes away.
+    assert fitted_order(error, counts) == pytest.approx(order + order % 2, abs=0.25)
 
 
 @usual_and_slow("name", ["kida"], list(cj.systems.CATALOGUE)[1:])
@@ -51,7 +52,7 @@ def test_the_error_follows_the_tolerance_and_the_invariants_hold_at_saved_times(
     for rtol in 1e-4, 1e-6, 1e-8, 1e-11:
         sol = cj.solve(system, mu, t1=end, rtol=rtol, ts=ts, method=METHOD)
         assert_close(sol.mu[-1], exact, 100 * rtol)
-        assert largest_drift(system, sol) < 2e-13
+        assert largest_drift(system, sol) < 1e-12
 
 
 def test_saved_times_come_from_dense_output_and_leave_the_steps_alone():

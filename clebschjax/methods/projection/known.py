@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import permutations
 from math import factorial
 from typing import NamedTuple
@@ -55,22 +55,22 @@ def known_casimirs(algebra: LieAlgebra) -> Known:
 
 
 def _gather(algebra: LieAlgebra, found: list[Function]) -> Iterator[bool]:
-    """Add Casimirs from one source after another, and tell after each whether they are all."""
-    if algebra.dim <= _SMALL or (not algebra.casimirs and algebra.dim <= MAX_DISCOVERY_DIM):
-        search = find_casimirs(algebra)
+    """Add Casimirs from one source after another, and tell after each whether they are all.
+
+    Written out, a polynomial of degree four may cancel digits that the algebra's own form keeps.
+    """
+    if algebra.dim > MAX_CONSTANTS_DIM:
+        return
+    if algebra.dim <= _SMALL:
+        search = find_casimirs(algebra, 3)
         found += map(_Form, search)
         yield not search.missing
-    if algebra.casimirs and algebra.dim <= MAX_CONSTANTS_DIM:
-        point = np.random.default_rng(0).uniform(0.5, 1.5, algebra.dim)
-        bivector = algebra.structure_constants @ point
-        listed = list(_listed(algebra, point))
-        if _SMALL < algebra.dim <= MAX_DISCOVERY_DIM and len(listed) < _corank(bivector):
-            found += map(_Form, find_casimirs(algebra))
-        yield _add_independent(found, listed, point, bivector)
-
-
-def _corank(bivector: np.ndarray) -> int:
-    return len(bivector) - int(np.linalg.matrix_rank(bivector, rtol=1e-9))
+    point = np.random.default_rng(0).uniform(0.5, 1.5, algebra.dim)
+    add = partial(_add_independent, found, point, algebra.structure_constants @ point)
+    if algebra.casimirs:
+        yield add(list(_listed(algebra, point)))
+    if algebra.dim <= MAX_DISCOVERY_DIM:
+        yield add(list(map(_Form, find_casimirs(algebra))))
 
 
 def _listed(algebra: LieAlgebra, point: np.ndarray) -> Iterator[Function]:
@@ -80,12 +80,12 @@ def _listed(algebra: LieAlgebra, point: np.ndarray) -> Iterator[Function]:
 
 
 def _add_independent(
-    found: list[Function], candidates: list[Function], point: np.ndarray, bivector: np.ndarray
+    found: list[Function], point: np.ndarray, bivector: np.ndarray, candidates: list[Function]
 ) -> bool:
     """Add those that are Casimirs at a point and independent there. Tells whether that is all."""
     with jax.ensure_compile_time_eval():
         every = jax.jit(lambda mu: [f(mu)[1] for f in (*found, *candidates)])(point)
-    slack = np.sqrt(np.finfo(every[0].dtype).eps)
+    slack = np.sqrt(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
     gradients = [x / (np.abs(x).max() or 1) for x in np.asarray(every, float)]
     kept = gradients[: len(found)]
     for candidate, gradient in zip(candidates, gradients[len(kept) :], strict=True):
@@ -93,7 +93,7 @@ def _add_independent(
         if is_casimir and np.linalg.matrix_rank([*kept, gradient], tol=slack) > len(kept):
             found.append(candidate)
             kept.append(gradient)
-    return len(kept) >= _corank(bivector)
+    return len(kept) + np.linalg.matrix_rank(bivector, rtol=1e-6) >= len(point)
 
 
 class _Form:

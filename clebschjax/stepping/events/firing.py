@@ -1,5 +1,6 @@
 """What happens where events fire: a point with derivatives, an entry in the log, and resets."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -70,8 +71,9 @@ def located(interior: Interior, firing: Firing, wanted: Array, order: int) -> tu
             leading = jnp.where(firing.fired[k], values[k].astype(fraction.dtype), leading)
         return t, u, leading
 
-    fixed = partial(at, interior.without_derivatives())
-    _, (of_t, of_u, slope) = jax.jvp(fixed, (fraction,), (jnp.ones_like(fraction),))
+    fixed = interior.without_derivatives()
+    fixed = replace(fixed, unlift=lambda y: fixed.stepper.project(y.value, fixed.step.scale))
+    _, (of_t, of_u, slope) = jax.jvp(partial(at, fixed), (fraction,), (jnp.ones_like(fraction),))
     for _ in range(order):
         t, u, value = at(interior, fraction)
         change = (lax.stop_gradient(value) - value) * jnp.where(slope == 0, 0, 1 / slope)

@@ -48,7 +48,8 @@ class ImplicitStepper(Stepper):
         self.most_sweeps = _MOST_AFTER_A_CLOSE_GUESS if scheme.continues else _MOST_SWEEPS
         sweeps = problem.method.stage_solver != "newton"
         self._solver = StageSolver(sweeps, newton=last_resort and not self._is_adaptive)
-        self._adjoint_solver = StageSolver(sweeps, newton=last_resort)
+        # Adjoint equations, and steps to a given time, cannot be made shorter.
+        self._patient_solver = StageSolver(sweeps, newton=last_resort)
         self._predictor = Predictor(scheme, inputs.is_regular, smooth=inputs.noise is None)
         self._adjoint_predictor = replace(self._predictor, backward=True)
         # Through `jit`, each is traced once however often it is used.
@@ -56,7 +57,7 @@ class ImplicitStepper(Stepper):
         self._equations = Equations(
             lambda k, at: self._sweep(k, *at)[0], lambda _: 1, _margin(scheme)
         )
-        self._part = jax.jit(self._part_of_a_step, static_argnums=4)
+        self._part = jax.jit(self._part_of_a_step)
 
     def scale(self, u: Array, step: Step) -> Scale:
         return self.scheme.scale(u, step)
@@ -140,13 +141,12 @@ class ImplicitStepper(Stepper):
         back: bool,
     ) -> Sum:
         share = lax.stop_gradient(jnp.where(fraction < 1, fraction, 0)).astype(dense.dtype)
-        return self._part(rescaled(self.scheme.tableau, dense, 0, share), y, part, wanted, back)
+        return self._part(rescaled(self.scheme.tableau, dense, 0, share), y, part, wanted)
 
-    def _part_of_a_step(self, guess: Array, y: Sum, part: Step, wanted: Array, back: bool) -> Sum:
+    def _part_of_a_step(self, guess: Array, y: Sum, part: Step, wanted: Array) -> Sum:
         # What the sweeps leave undone does not add up here, so they need no margin.
-        solver = self._adjoint_solver if back else self._solver
         equations = replace(self._equations, margin=None)
-        unknowns = solution(solver, equations, guess, wanted, (y.value, part))
+        unknowns = solution(self._patient_solver, equations, guess, wanted, (y.value, part))
         return y.plus(self._increment(unknowns, y.value, part))
 
     def recall(self, record: Array, y: Array, step: Step) -> Stages:
@@ -167,7 +167,7 @@ class ImplicitStepper(Stepper):
         (source,) = jax.vjp(lambda k: self._increment(k, y, step), unknowns)[1](cotangent)
         _, transposed = jax.vjp(lambda k: self._equations.image(k, (y, step)), unknowns)
         guess = self._adjoint_predictor.guess(history, turn, step.length)
-        stages = self._adjoint_solver.solve(ADJOINT, guess, active, (source, transposed))
+        stages = self._patient_solver.solve(ADJOINT, guess, active, (source, transposed))
 
         def whole(point: tuple[Array, Inputs]) -> tuple[Array, Array]:
             at = point[0], taped.step(self.problem, point[1])
