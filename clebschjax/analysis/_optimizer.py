@@ -11,6 +11,7 @@ import numpy as np
 import optax
 
 from clebschjax.analysis._objective import Box, Objective, Point
+from clebschjax.analysis._staging import Host, NotStageableError, Staged
 
 # An optimizer does not declare what its update takes, and many refuse what they do not use.
 # These sets of keywords are tried in turn.
@@ -26,6 +27,7 @@ _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
+    NotStageableError,
 )
 
 
@@ -44,9 +46,16 @@ class Proposal(NamedTuple):
 
 
 class Optimizer:
-    """An optax optimizer, given whatever it asks of the loss."""
+    """An optax optimizer, given whatever it asks of the function that it minimizes.
 
-    def __init__(self, optimizer: Any, objective: Objective, start: Point) -> None:
+    Attributes:
+        at: That function: the objective's own, or one with a penalty for the constraints.
+        searches: Whether the optimizer has shown a line search.
+    """
+
+    def __init__(
+        self, optimizer: Any, objective: Objective, at: Callable[[np.ndarray], Point], start: Point
+    ) -> None:
         if isinstance(optimizer, type) or not all(
             callable(getattr(optimizer, name, None)) for name in ("init", "update")
         ):
@@ -54,76 +63,99 @@ class Optimizer:
                 "optimizer must be an optax optimizer such as optax.adam(0.01), "
                 f"but got {optimizer!r}."
             )
-        self._objective = objective
+        self._objective, self._parameters = objective, objective.parameters
+        self.at, self.box, self.searches = at, objective.box, False
         with _optax_settings():
-            paired = _looks_ahead(optimizer, objective.unflatten(start.x))
-            self._rule = _on_fast_parameters(optimizer) if paired else optimizer
-            self._keywords, self._eager = self._negotiate(start)
-        self._compiled = jax.jit(functools.partial(self._update, self._keywords))
+            params = jax.eval_shape(self._parameters.unflatten, self._parameters.vector)
+            if _looks_ahead(optimizer, params):
+                optimizer = _on_fast_parameters(optimizer)
+            self._rule, self._flat = optimizer, _is_lbfgs(optimizer, self._parameters.vector)
+            self._step = self._negotiate(start)
 
-    def init(self, point: Point) -> optax.OptState:
-        """Return the state of an optimizer that starts afresh from `point`."""
+    def restart(self, point: Point) -> None:
+        """Start afresh from `point`."""
         with _optax_settings():
-            return self._rule.init(self._objective.unflatten(point.x))
+            self.state = self._rule.init(self._unflatten(self._parameters.for_jax(point.x)))
 
-    def propose(self, point: Point, state: optax.OptState, box: Box) -> Proposal:
+    def propose(self, point: Point, box: Box) -> Proposal:
         """Make one update, during which the loss is evaluated only inside `box`."""
-        objective = self._objective
-        params = objective.unflatten(point.x)
-        inputs = params, *objective.as_jax(box.project(point)), state
         trials: list[Point] = []
 
-        def grad_fn(params: Any, _: int) -> Any:
-            x = objective.flatten(params)
-            grad = objective.at(box.clip(x)).grad if np.isfinite(x).all() else x
-            return objective.unflatten(grad)
+        def host(name: str, x: Any) -> tuple[np.ndarray, np.ndarray]:
+            x = np.asarray(x, float)
+            if name == "grad_fn":
+                finite = np.isfinite(x).all()
+                return self._typed(self.at(box.clip(x)) if finite else Point(x, 0, x))
+            # A line search backs away from +∞.
+            if np.isfinite(x).all():
+                trials.append(trial := self.at(box.clip(x)))
+                if trial.is_finite:
+                    grad = np.where(x == trial.x, box.project(trial).grad, 0.0)
+                    return self._typed(trial._replace(grad=grad))
+            return self._typed(Point(x, np.inf, np.zeros_like(x)))
 
         with _optax_settings():
-            if self._eager:
-                # Compiling this update would compile the loss anew at each place that calls it.
-                with jax.disable_jit():
-                    value_fn = objective.clipped_to(box, trials)
-                    moved, change, state = self._update(self._keywords, *inputs, value_fn, grad_fn)
-            else:
-                moved, change, state = self._compiled(*inputs)
-        return Proposal(
-            objective.flatten(moved), state, trials, not objective.flatten(change).any()
-        )
+            moved, idle, state = self._step(host, *self._inputs(box.project(point)))
+        self.searches |= bool(trials)
+        x = self._snapped(np.asarray(moved, float), point, trials, box)
+        return Proposal(x, state, trials, bool(idle))
+
+    def _snapped(self, x: np.ndarray, start: Point, trials: list[Point], box: Box) -> np.ndarray:
+        """The trial that `x` stands for, if any. XLA may round the same sum in two ways."""
+        inside = box.clip(x)
+        if not trials or not np.isfinite(x).all():
+            return x
+        nearest = min((trial.x for trial in trials), key=lambda y: np.abs(y - inside).sum())
+        rounding = 2 * self._parameters.eps * (np.abs(inside) + np.abs(start.x))
+        same = (np.abs(nearest - inside) <= rounding).all()
+        return np.where(same & (inside == x), nearest, x)
+
+    def _unflatten(self, x: Any) -> Any:
+        return jnp.asarray(x) if self._flat else self._parameters.unflatten(x)
+
+    def _typed(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        value = np.asarray(point.value, self._objective.value_dtype)
+        return value, self._parameters.for_jax(point.grad)
+
+    def _inputs(self, point: Point) -> tuple[Any, ...]:
+        return self._parameters.for_jax(point.x), *self._typed(point), self.state
 
     def _update(
         self,
         keywords: tuple[str, ...],
-        params: Any,
+        host: Host,
+        x: jax.Array,
         value: jax.Array,
-        grad: Any,
+        flat_grad: jax.Array,
         state: optax.OptState,
-        value_fn: Callable[..., Any] | None = None,
-        grad_fn: Callable[..., Any] | None = None,
-    ) -> tuple[Any, Any, optax.OptState]:
-        """Return the new parameters, their change and the new state."""
-        offered = {"value": value, "grad": grad, "obj_fn": self._objective.loss}
-        offered |= {
-            "value_fn": value_fn or (lambda _: value),
-            "grad_fn": grad_fn or (lambda *_: grad),
+    ) -> tuple[jax.Array, jax.Array, optax.OptState]:
+        """Return the new parameters, whether their change is zero, and the new state."""
+        flatten, unflatten = self._parameters.flatten, self._unflatten
+        params, grad, flat_value_fn = unflatten(x), unflatten(flat_grad), _differentiable(host)
+        offered = {
+            "value": jnp.asarray(value),
+            "grad": grad,
+            "value_fn": lambda params: flat_value_fn(flatten(params)),
+            "grad_fn": lambda params, _: unflatten(host("grad_fn", flatten(params))[1]),
+            "obj_fn": self._objective.loss,
         }
         change, state = self._rule.update(grad, state, params, **{k: offered[k] for k in keywords})
         if (found := jax.tree.map(jnp.shape, change)) != jax.tree.map(jnp.shape, params):
             raise ValueError(f"Its update has the shapes {found}, which are not those of params.")
-        return optax.apply_updates(params, change), change, state
+        return flatten(optax.apply_updates(params, change)), ~flatten(change).any(), state
 
-    def _negotiate(self, start: Point) -> tuple[tuple[str, ...], bool]:
-        """Find the keywords that the update takes, and whether it has to run outside `jit`."""
-        inputs = (
-            self._objective.unflatten(start.x),
-            *self._objective.as_jax(start),
-            self.init(start),
-        )
-        errors = []
+    def _negotiate(self, start: Point) -> Callable[..., Any]:
+        """Find the keywords that the update takes, and return it as a function of the host."""
+        self.restart(start)
+        inputs, errors = self._inputs(start), []
         for keywords in _KEYWORDS:
             try:
-                return keywords, self._runs_eagerly(keywords, inputs)
+                return _compiled_if_possible(functools.partial(self._update, keywords), inputs)
             except Exception as error:
                 errors.append(error)
+        if self._flat:  # A stateless transformation within it reads the structure after all.
+            self._flat = False
+            return self._negotiate(start)
         cause = next((e for e in errors if "unexpected keyword" not in str(e).lower()), errors[-1])
         raise TypeError(
             f"tune cannot run this optimizer, whose update fails with: {cause}\n"
@@ -133,26 +165,34 @@ class Optimizer:
             "gradient for each example, needs a loop of your own."
         ) from cause
 
-    def _runs_eagerly(self, keywords: tuple[str, ...], inputs: tuple[Any, ...]) -> bool:
-        """Try an update on a constant loss, and tell whether it calls that or cannot be traced."""
-        calls = []
 
-        def stand_in(result: Any) -> Callable[..., Any]:
-            def function(*_: Any) -> Any:
-                calls.append(True)
-                return result
+def _compiled_if_possible(update: Callable[..., Any], inputs: Any) -> Callable[..., Any]:
+    """An update that cannot be traced runs without `jit`, and is first tried on a constant loss."""
 
-            return function
+    def eager(*arguments: Any) -> Any:
+        with jax.disable_jit():
+            return update(*arguments)
 
-        value_fn, grad_fn = stand_in(inputs[1]), stand_in(inputs[2])
-        update = functools.partial(self._update, keywords, value_fn=value_fn, grad_fn=grad_fn)
-        try:
-            jax.eval_shape(update, *inputs)
-        except _NEEDS_VALUES:
-            with jax.disable_jit():
-                update(*inputs)
-            return True
-        return bool(calls)
+    try:
+        return Staged(update, inputs[1:3], *inputs)
+    except _NEEDS_VALUES:
+        eager(lambda *_: inputs[1:3], *inputs)
+        return eager
+
+
+def _differentiable(host: Host) -> Callable[[jax.Array], jax.Array]:
+    """The loss as a JAX function of a vector, whose value and gradient come from the host."""
+
+    @jax.custom_jvp
+    def value_fn(x: jax.Array) -> jax.Array:
+        return jnp.asarray(host("value_fn", x)[0])
+
+    @value_fn.defjvp
+    def value_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[jax.Array, jax.Array]:
+        value, grad = host("value_fn", *primals)
+        return jnp.asarray(value), jnp.vdot(grad, *tangents).astype(value.dtype)
+
+    return value_fn
 
 
 @contextlib.contextmanager
@@ -164,6 +204,19 @@ def _optax_settings() -> Iterator[None]:
         jax.debug_nans(False),
     ):
         yield
+
+
+def _is_lbfgs(optimizer: Any, vector: jax.ShapeDtypeStruct) -> bool:
+    """Whether this is L-BFGS, a learning rate and a line search, to which a pytree is one vector.
+
+    Given as such, it costs the same for any number of leaves. A hundred take minutes to compile.
+    """
+    try:
+        direction, rate, _ = state = jax.eval_shape(optimizer.init, vector)
+    except Exception:  # It has other parts, or expects the structure of `params`, as a mask does.
+        return False
+    plain = type(rate) in (optax.EmptyState, optax.ScaleByScheduleState)
+    return type(state) is tuple and isinstance(direction, optax.ScaleByLBFGSState) and plain
 
 
 def _looks_ahead(optimizer: Any, params: Any) -> bool:
