@@ -63,3 +63,31 @@ def test_a_texture_needs_a_layer_that_exists():
     lattice = cj.systems.SpinLattice(shape=(2, 2, 2))
     with pytest.raises(ValueError, match="layer"):
         plotting.texture(lattice, lattice.example_state, layer=2)
+
+
+def test_body_axes_lie_on_a_drawn_sphere():
+    ax = plotting.body_axes(RUN, ax=new_axes("3d"))
+    assert [type(x).__name__ for x in ax.collections[:2]] == [
+        "Poly3DCollection",
+        "Line3DCollection",
+    ]
+    np.testing.assert_allclose([ax.xy_dataLim.intervalx, ax.zz_dataLim.intervalx], [[-1, 1]] * 2)
+
+
+def test_a_signal_is_drawn_with_upright_jumps():
+    pulse = cj.piecewise_constant([0, 2 + 1j], times=[0.0, 1.0, 1.25])
+    ax = plotting.signal(pulse, limits=(None, 3), ax=new_axes())
+    assert legend(ax) == ["Re u", "Im u"]
+    assert ax.lines[0].get_xydata().tolist() == [[0, 0], [1, 0], [1, 2], [1.25, 2]]
+    assert [list(line.get_ydata()) for line in ax.lines[2:]] == [[3, 3]]
+    with pytest.raises(TypeError, match="piecewise_constant"):
+        plotting.signal(np.zeros(3))
+
+
+def test_a_spline_is_drawn_through_its_edges():
+    ramp = cj.spline([[0, 1], [2, 1], [0, 1]], times=[0.0, 0.01, 5.0], degree=1)
+    ax = plotting.signal(ramp, ax=new_axes())
+    t, y = ax.lines[0].get_data()
+    assert legend(ax) == ["u₁", "u₂"]
+    assert y.max() == 2
+    np.testing.assert_allclose(y, np.interp(t, [0, 0.01, 5], [0, 2, 0]), atol=1e-14)

@@ -3,6 +3,7 @@
 Each function draws on the axes `ax`, or on those of a new figure, and returns them.
 """
 
+from clebschjax.plotting._controls import signal
 from clebschjax.plotting.curves import components, errors, history, section
 from clebschjax.plotting.directions import body_axes, texture
 from clebschjax.plotting.surfaces import orbit, vorticity
@@ -14,6 +15,7 @@ __all__ = [
     "history",
     "orbit",
     "section",
+    "signal",
     "texture",
     "vorticity",
 ]

@@ -4,6 +4,7 @@ from collections.abc import Sequence, Sized
 from typing import Any
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_MAX_LEGEND_ENTRIES = 12
 
 
 def require_matplotlib() -> None:
@@ -33,10 +34,16 @@ def axes(ax: Any, projection: str | None = None) -> Any:
     return pyplot.figure(layout="constrained").add_subplot(projection=projection)
 
 
-def component_names(labels: Sequence[str] | None, dim: int) -> Sequence[str]:
+def add_legend(ax: Any, curves: int) -> None:
+    """Name the curves beside the axes, unless they are too many."""
+    if curves <= _MAX_LEGEND_ENTRIES:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def component_names(labels: Sequence[str] | None, dim: int, symbol: str = "μ") -> Sequence[str]:
     """Return `labels`, or if it is None the names μ₁, μ₂, …."""
     if labels is None:
-        return [f"μ{index + 1}".translate(_SUBSCRIPTS) for index in range(dim)]
+        return [f"{symbol}{index + 1}".translate(_SUBSCRIPTS) for index in range(dim)]
     if not isinstance(labels, Sized) or getattr(labels, "ndim", 1) != 1:
         raise TypeError(f"labels must be a sequence of {dim} names, but got {labels!r}.")
     if len(labels) != dim:

@@ -9,14 +9,12 @@ import numpy as np
 
 from clebschjax.analysis.drift import DriftReport
 from clebschjax.analysis.tuning import TuningResult
-from clebschjax.plotting._axes import axes
+from clebschjax.plotting._axes import add_legend, axes
 from clebschjax.plotting._checks import require_type, runs_of
 from clebschjax.plotting._columns import columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MAX_LEGEND_ENTRIES = 12
 
 
 def components(
@@ -52,8 +50,7 @@ def components(
         t, y = (np.column_stack([v, np.full(len(v), np.nan)]).ravel() for v in (ts, values))
         ax.plot(t[:-1], y[:-1], **{"label": name, "alpha": len(mu) ** -0.2, **style})
     ax.set(xlabel="t", ylabel="μ" if getattr(solution, "x", None) is None else "state")
-    if len(chosen) <= _MAX_LEGEND_ENTRIES:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    add_legend(ax, len(chosen))
     return ax
 
 
@@ -163,7 +160,8 @@ def history(result: TuningResult, *, ax: Axes | None = None, **style: Any) -> Ax
     losses = result.history
     ax = axes(ax)
     (line,) = ax.plot(losses, **style)
-    ax.plot(np.argmin(losses), result.loss, "o", color=line.get_color())
+    # Under constraints the best is not the lowest.
+    ax.plot(np.argmin(np.abs(losses - result.loss)), result.loss, "o", color=line.get_color())
     if 0 < 10 * losses.min() < losses.max():
         ax.set_yscale("log")
     ax.set(xlabel="step", ylabel="loss")

@@ -25,7 +25,7 @@ _MOST_ARROWS = 32
 
 
 def body_axes(solution: Any, *, ax: Axes3D | None = None, **style: Any) -> Axes3D:
-    """Draw the paths that a body's three axes trace in space, and the axes at the end.
+    """Draw the paths that a body's three axes trace on the unit sphere, and the axes at the end.
 
     Args:
         solution: a run or an ensemble whose x, or x["attitude"], has a rotation in its upper left
@@ -43,6 +43,7 @@ def body_axes(solution: Any, *, ax: Axes3D | None = None, **style: Any) -> Axes3
     if ax is not None and axes(ax).name != "3d":
         raise ValueError('body_axes needs three-dimensional axes: make them with projection="3d".')
     ax = axes(ax, "3d")
+    _draw_sphere(ax)
     last = -1 - np.isnan(rotations[:, ::-1, 0, 0]).argmin(axis=1)
     ends = rotations[np.arange(len(rotations)), last]
     # A NaN between members lifts the pen, so one line draws them all.
@@ -100,6 +101,16 @@ def texture(
     if colorbar:
         ax.figure.colorbar(image, ax=ax, label="S₃", shrink=0.8)
     return ax
+
+
+def _draw_sphere(ax: Axes3D) -> None:
+    """Draw the unit sphere, so faintly that paths on its far side still show."""
+    longitude, latitude = np.meshgrid(np.linspace(0, 2 * np.pi, 49), np.linspace(0, np.pi, 25))
+    ring = np.sin(latitude)
+    points = ring * np.cos(longitude), ring * np.sin(longitude), np.cos(latitude)
+    ax.plot_surface(*points, color="0.85", alpha=0.12, linewidth=0, rstride=1, cstride=1)
+    ax.plot_wireframe(*points, color="0.5", alpha=0.3, linewidth=0.5, rstride=4, cstride=4)
+    ax.grid(False)
 
 
 def _rotations(solution: Any) -> np.ndarray:
