@@ -17,6 +17,7 @@ class Sizes:
     scipy_members: int = 4
     gradient_members: int = 512
     gradient_memory_steps: tuple[int, int] = (10**5, 10**7)
+    tuning_steps: tuple[int, int] = (10, 510)
     dense_members: int = 256
     dense_steps: int = 10
     scaling_members: tuple[int, ...] = (1, 10, 100, 1000, 10**4, 10**5, 10**6)
@@ -45,6 +46,7 @@ QUICK = Sizes(
     scipy_members=1,
     gradient_members=10,
     gradient_memory_steps=(10**3, 10**5),
+    tuning_steps=(1, 11),
     dense_members=4,
     scaling_members=(1, 10),
     scaling_steps=(100, 1000),

@@ -236,3 +236,57 @@ def test_sam_comes_to_rest_on_a_bound(opaque):
 def test_what_cannot_be_tuned_gets_a_reason(call, message):
     with pytest.raises(TypeError, match=message):
         call()
+
+
+def test_complex_parameters_by_the_default_optimizer():
+    def loss(z):
+        return jnp.sum(jnp.abs(z - np.array([3 + 1j, -2j])) ** 2)
+
+    result = tune(loss, np.zeros(2, complex), bounds=(-1.5, 2 + 0.5j))
+    np.testing.assert_allclose(result.params, [2 + 0.5j, -1.5j], atol=1e-8)
+    assert (result.status, result.violation) == ("converged", 0)
+
+
+def test_ctrl_c_before_the_first_loss_returns_the_start():
+    def loss(x):
+        raise KeyboardInterrupt
+
+    with pytest.warns(RuntimeWarning, match="interrupted at step 0"):
+        result = tune(loss, 8.0)
+    assert (result.params, result.status) == (8, "interrupted")
+    assert np.isnan(result.loss)
+
+
+def test_a_line_search_is_compiled_once_for_all_calls(caplog):
+    tune(bowl, np.zeros(2), optax.lbfgs())
+    with jax.log_compiles():
+        result = tune(lambda x: bowl(2 * x), np.zeros(2), optax.lbfgs())
+    np.testing.assert_allclose(result.params, 1.5)
+    assert caplog.text.count("Finished XLA compilation") == 1  # That of the loss.
+
+
+@pytest.mark.slow
+def test_a_compiled_line_search_makes_the_steps_of_optax():
+    def loss(params):
+        return jnp.sum(jnp.cosh(params["a"] - 1)) + (params["b"] - params["a"][0]) ** 4
+
+    params = start = {"a": jnp.array([3.0, -2.0]), "b": jnp.zeros(())}
+    optimizer, expected = optax.lbfgs(), [loss(start)]
+    update = jax.jit(lambda *x, **named: optimizer.update(*x, **named, value_fn=loss))
+    with jax.numpy_dtype_promotion("standard"):
+        state = optimizer.init(params)
+        for _ in range(6):
+            value, grad = jax.value_and_grad(loss)(params)
+            change, state = update(grad, state, params, value=value, grad=grad)
+            expected.append(loss(params := optax.apply_updates(params, change)))
+    np.testing.assert_allclose(tune(loss, start, optimizer, steps=6).history, expected, rtol=1e-12)
+
+
+def test_an_update_that_scans_over_the_loss_runs_uncompiled():
+    def update(slope, state, params, *, value_fn, **_):
+        rates = jnp.array([0.1, 0.5, 0.9])
+        losses = jax.lax.map(lambda rate: value_fn(params - rate * slope), rates)
+        return -rates[losses.argmin()] * slope, state
+
+    optimizer = optax.GradientTransformationExtraArgs(lambda _: (), update)
+    assert tune(bowl, 0.0, optimizer, steps=1).params == 3
