@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax._control import choose, repeat
+from clebschjax._control import choose, repeat, when
 from clebschjax.methods.stages.equations import Equations, norm
 
 # Beyond this many sweeps the contraction is slow enough for Newton's iteration to be cheaper.
@@ -16,6 +16,10 @@ _GRACE = 4
 _SLOW = 20
 # A change of fewer roundings than this is round-off.
 _CONVERGED = 2
+# Sweeps that end on a change of more roundings than this have to show that it is noise.
+_DOUBTFUL = 8
+# Up to so many unknowns compete for a kernel's registers.
+_FEW_UNKNOWNS = 128
 
 
 class _Sweeping(NamedTuple):
@@ -45,20 +49,23 @@ def sweep(
     size, eps = norm(unknowns), float(jnp.finfo(guess.dtype).eps)
     rounding = equations.rounding(size, operands)
     negligible = rounding if equations.margin is None else equations.margin * eps * size
+    # Cancellation in F can leave noise. A change that has not halved may be that if it is under 90
+    # roundings of float64, and one that has not shrunk in two sweeps if it is under 8192.
+    faint, loud = (eps**-x * rounding for x in (0.125, 0.25))
+    if not equations.noisy:
+        faint = loud = _CONVERGED * rounding
 
     def tested(old: _Sweeping) -> _Sweeping:
         unknowns, last = equations.image(old.unknowns, operands), old.change
         change = norm(unknowns - old.unknowns)
-        # The next change would be change²/last. Cancellation in F can leave noise: a change that
-        # has not halved may be that if it is under 90 roundings of float64, and one that has not
-        # shrunk at all if it is under 8192.
+        # The next change would be change²/last.
         settled = change * jnp.where(last < jnp.inf, change / last, 0.25) <= negligible
-        noise = jnp.where(change < last, eps**-0.125, eps**-0.25) if equations.noisy else _CONVERGED
         slow = (old.sweeps >= _SLOW) & (old.sweeps < MAX_SWEEPS - _GRACE) & (old.before < jnp.inf)
-        earlier = jnp.where(slow, jnp.maximum(last, old.before), last)
+        is_faint, is_large = change < faint, change >= loud
+        earlier = jnp.where(slow | ~(is_faint | is_large), jnp.maximum(last, old.before), last)
         shrinking, small = 2 * change < earlier, change < _CONVERGED * rounding
-        converged = jnp.where(shrinking, settled & small, change < noise * rounding)
-        hopeful = change < jnp.where(old.sweeps < ahead + _GRACE, jnp.inf, earlier)
+        converged = jnp.where(shrinking, settled & small, is_faint)
+        hopeful = change < jnp.where(is_large & (old.sweeps < ahead + _GRACE), jnp.inf, earlier)
         going = ~converged & hopeful & (old.sweeps < MAX_SWEEPS)
         new = _Sweeping(unknowns, old.sweeps + 1, change, last, going, converged)
         return choose(old.going, new, old)
@@ -68,4 +75,29 @@ def sweep(
     end = repeat(lambda state: state.going, tested, start)
     # After a wild guess the tolerance may have been taken from a K of quite another size.
     credible = rounding < 8 * equations.rounding(norm(end.unknowns), operands)
-    return end.unknowns, end.converged & credible, end.sweeps
+    converged = _judged(end, guess, active, rounding, loud) if equations.noisy else end.converged
+    return end.unknowns, converged & credible, end.sweeps
+
+
+def _judged(end: _Sweeping, guess: Array, active: Array, rounding: Array, loud: Array) -> Array:
+    """Whether sweeps converged, counting a stall on noise, but not one for want of contraction.
+
+    From a good guess, sweeps that crawl or diverge also make small changes that do not shrink.
+    What tells noise apart is the way there: on average, each sweep has halved the error.
+    """
+
+    start = _summary(guess)
+
+    def contracted() -> Array:
+        moved = norm(_summary(end.unknowns) - start)
+        return end.change * jnp.exp2(end.sweeps.astype(moved.dtype)) < moved
+
+    doubtful = active & (end.change > _DOUBTFUL * rounding) & (end.change < loud)
+    return when(doubtful, contracted, end.converged)
+
+
+def _summary(unknowns: Array) -> Array:
+    """Numbers that move with K. To hold all of a small guess through the sweeps would slow them."""
+    if unknowns.size > _FEW_UNKNOWNS:
+        return unknowns
+    return jnp.stack([norm(unknowns), unknowns[(0,) * unknowns.ndim]])
