@@ -16,6 +16,8 @@ _TOLERANCE, _TOLERANCE_FLOAT32 = 1e-8, 1e-4
 _ROUNDINGS = 64
 # A row of the Jacobian by reverse mode costs about so many columns by forward mode.
 _REVERSE_COST = 3
+# It stands for an inequality whose limit is infinite.
+_NO_LIMIT = 1e100
 
 
 class Constraints:
@@ -42,7 +44,8 @@ class Constraints:
         return len(self.is_equality)
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self._values(self._parameters.for_jax(x)), float)
+        values = np.asarray(self._values(self._parameters.for_jax(x)), float)
+        return np.where(~self.is_equality & (values == np.inf), _NO_LIMIT, values)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self._jacobian(self._parameters.for_jax(x)), float)

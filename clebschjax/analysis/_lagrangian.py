@@ -72,7 +72,8 @@ class _Lagrangian:
         """Update the multipliers, and raise the penalty if the violation does not fall enough."""
         self._multipliers = self._forces(iterate)
         distance = self._problem.distance(iterate.values)
-        if not iterate.point.feasible and distance >= self._distance / _GROWTH[searched][0]:
+        # With a fixed learning rate the violation swings, and a stiffer penalty makes that worse.
+        if searched and not iterate.point.feasible and distance >= self._distance / 10:
             self.stiffen(searched)
         self._distance = distance
 

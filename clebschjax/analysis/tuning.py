@@ -104,11 +104,12 @@ def tune(
     log = _Log(objective.start, constrained, steps, progress)
     status: Status
     try:
-        constraints = Constraints(equalities, inequalities, objective.parameters)
-        if len(constraints):
-            _under_constraints(Problem(objective, constraints), optimizer, log)
-        else:
-            _inside_bounds(objective, optax.lbfgs() if optimizer is None else optimizer, log)
+        with jax.disable_jit(False):
+            constraints = Constraints(equalities, inequalities, objective.parameters)
+            if len(constraints):
+                _under_constraints(Problem(objective, constraints), optimizer, log)
+            else:
+                _inside_bounds(objective, optax.lbfgs() if optimizer is None else optimizer, log)
         status, message = log.outcome()
     except NonFiniteError as error:
         status, message = "non-finite", log.failure(error, optimizer is not None)

@@ -78,8 +78,9 @@ def test_both_kinds_and_bounds_match_slsqp_in_any_units(optimizer, unit, toleran
         ({"equalities": lambda x: (x - 3, 2 * x - 6, 0 * x)}, 3),
         ({"inequalities": lambda x: [x - 3, 3 - x]}, 3),
         ({"inequalities": lambda x: jnp.log(x + 1) + 3}, np.exp(-3) - 1),
+        ({"inequalities": lambda x: (x - 3, jnp.inf - x)}, 3),
     ],
-    ids=["flat", "no derivative", "redundant", "opposed", "NaN beyond"],
+    ids=["flat", "no derivative", "redundant", "opposed", "NaN beyond", "no limit"],
 )
 def test_degenerate_constraints_from_zero(constraints, expected):
     result = cj.tune(jnp.sum, np.zeros(2), **constraints)
@@ -95,6 +96,18 @@ def test_a_complex_equality_on_a_pytree():
         equalities=lambda p: p["z"].sum() - (2 + 4j),
     )
     np.testing.assert_allclose([*result.params["z"], result.params["a"]], [1 + 2j, 1 + 2j, 1])
+
+
+def test_a_fixed_learning_rate_finds_the_multiplier():
+    with jax.disable_jit():  # As when debugging, which tune must bear.
+        result = cj.tune(
+            lambda x: x[0] ** 2 + 3 * x[1] ** 2,
+            np.zeros(2),
+            optax.sgd(0.05),
+            steps=300,
+            equalities=lambda x: x.sum() - 1,
+        )
+    np.testing.assert_allclose(result.params, [0.75, 0.25], atol=1e-6)
 
 
 def test_float32_has_its_own_tolerance():
