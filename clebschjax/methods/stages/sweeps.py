@@ -1,5 +1,6 @@
 """Fixed-point sweeps K ← F(K) for the stage equations. This is the hot loop of the package."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -75,25 +76,22 @@ def sweep(
     end = repeat(lambda state: state.going, tested, start)
     # After a wild guess the tolerance may have been taken from a K of quite another size.
     credible = rounding < 8 * equations.rounding(norm(end.unknowns), operands)
-    converged = _judged(end, guess, active, rounding, loud) if equations.noisy else end.converged
+    stalled = active & (end.change > _DOUBTFUL * rounding) & (end.change < loud)
+    if equations.noisy and equations.adds_up:
+        converged = when(stalled, partial(_has_contracted, end, _summary(guess)), end.converged)
+    else:
+        converged = end.converged | stalled
     return end.unknowns, converged & credible, end.sweeps
 
 
-def _judged(end: _Sweeping, guess: Array, active: Array, rounding: Array, loud: Array) -> Array:
-    """Whether sweeps converged, counting a stall on noise, but not one for want of contraction.
+def _has_contracted(end: _Sweeping, start: Array) -> Array:
+    """Whether each sweep has halved the error on average, since a guess with this summary.
 
-    From a good guess, sweeps that crawl or diverge also make small changes that do not shrink.
-    What tells noise apart is the way there: on average, each sweep has halved the error.
+    That tells a stall on noise from sweeps that crawl or diverge. From a good guess, those too make
+    small changes that do not shrink.
     """
-
-    start = _summary(guess)
-
-    def contracted() -> Array:
-        moved = norm(_summary(end.unknowns) - start)
-        return end.change * jnp.exp2(end.sweeps.astype(moved.dtype)) < moved
-
-    doubtful = active & (end.change > _DOUBTFUL * rounding) & (end.change < loud)
-    return when(doubtful, contracted, end.converged)
+    moved = norm(_summary(end.unknowns) - start)
+    return end.change * jnp.exp2(end.sweeps.astype(moved.dtype)) < moved
 
 
 def _summary(unknowns: Array) -> Array:
