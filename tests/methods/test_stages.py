@@ -34,7 +34,7 @@ def test_the_casimir_is_kept_where_sweeps_crawl_or_diverge(forcing):
 
 def swept(image, guess):
     equations = Equations(lambda k, _: image(k), lambda _: 1)
-    return sweep(equations, guess, jnp.int32(1), jnp.array(True), None)
+    return sweep(equations, guess, jnp.int32(1), jnp.array(True), None, strict=True)
 
 
 @pytest.mark.parametrize("rate", [0.95, 1.05, 2.0])

@@ -18,15 +18,12 @@ class Equations:
         floor: A function of the operands. Errors are measured against it, plus |K|.
         margin: If K moves the state, the fraction of a rounding of K that sweeps may leave undone.
         noisy: Whether sweeps may end short of round-off, if `image` seems to be no more precise.
-        adds_up: Whether errors in K add up in the state. Sweeps that end short of round-off then
-            have to show that `image` is the cause.
     """
 
     image: Callable[[Array, Any], Array]
     floor: Callable[[Any], Any]
     margin: float | None = None
     noisy: bool = True
-    adds_up: bool = True
 
     def rounding(self, size: Array, operands: Any) -> Array:
         """The error in a K of this size, summed over its entries, that amounts to one rounding."""
@@ -42,14 +39,10 @@ def norm(x: Array) -> Array:
     return jnp.abs(x).sum()
 
 
-LINEARIZED = Equations(
-    lambda change, given: given[0] + given[1](change), lambda _: 0, adds_up=False
-)
+LINEARIZED = Equations(lambda change, given: given[0] + given[1](change), lambda _: 0)
 """The equations for dK. Their operands are the source F_x·dx, and F_K as from `jax.linearize`."""
 
 ADJOINT = Equations(
-    lambda change, given: given[1](given[0] + change)[0],
-    lambda given: norm(given[0]),
-    adds_up=False,
+    lambda change, given: given[1](given[0] + change)[0], lambda given: norm(given[0])
 )
 """The equations for K̄ − source. Their operands are the source, and F_Kᵀ as from `jax.vjp`."""

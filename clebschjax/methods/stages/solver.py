@@ -63,7 +63,9 @@ def _solve(
         unknowns, converged, iterations = iterate(active)
         return Stages(unknowns, converged, none, iterations)
 
-    swept = Stages(*sweep(equations, *guess, active, operands), none)
+    # A doubtful stall is let pass only if its error does not add up and nothing could take over.
+    strict = solver.newton or equations.margin is not None
+    swept = Stages(*sweep(equations, *guess, active, operands, strict=strict), none)
     stalled = active & ~swept.converged
 
     def take_over(swept: Stages) -> Stages:

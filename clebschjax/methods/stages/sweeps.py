@@ -33,9 +33,18 @@ class _Sweeping(NamedTuple):
 
 
 def sweep(
-    equations: Equations, guess: Array, ahead: Array, active: Array, operands: Any
+    equations: Equations,
+    guess: Array,
+    ahead: Array,
+    active: Array,
+    operands: Any,
+    *,
+    strict: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Solve the equations to round-off, if `active`. The first sweeps, `ahead`, go untested.
+
+    Sweeps that stall a little short of round-off count as converged. If `strict`, they do so only
+    where the cause is seen to be noise.
 
     Returns:
         K, whether it converged, and the number of sweeps.
@@ -77,7 +86,7 @@ def sweep(
     # After a wild guess the tolerance may have been taken from a K of quite another size.
     credible = rounding < 8 * equations.rounding(norm(end.unknowns), operands)
     stalled = active & (end.change > _DOUBTFUL * rounding) & (end.change < loud)
-    if equations.noisy and equations.adds_up:
+    if strict:
         converged = when(stalled, partial(_has_contracted, end, _summary(guess)), end.converged)
     else:
         converged = end.converged | stalled
