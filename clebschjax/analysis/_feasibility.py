@@ -140,7 +140,7 @@ class Problem:
 
     def _damped(self, equal: Linear, at_least: Linear, damping: float) -> Minimum | None:
         """Levenberg and Marquardt's step, followed by the slack that each inequality needs."""
-        size, slacks = equal.matrix.shape[1], np.count_nonzero(~self.constraints.is_equality)
+        size, slacks = equal.matrix.shape[1], int(np.sum(~self.constraints.is_equality))
         hessian = equal.matrix.T @ equal.matrix + damping**2 * np.eye(size)
         matrix = np.hstack([at_least.matrix, np.eye(len(at_least.matrix), slacks)])
         return minimize(

@@ -41,10 +41,7 @@ class Parameters:
             if isinstance(x, Array)
             else [x[start:end] for start, end in pairwise(self._ends)]
         )
-        return self._tree.unflatten(
-            jnp.asarray(part.reshape(leaf.shape).astype(leaf.dtype))
-            for part, leaf in zip(parts, self._leaves, strict=True)
-        )
+        return jax.tree.unflatten(self._tree, map(_shaped, parts, self._leaves))
 
     def as_given(self, reals: Any) -> Any:
         """The parameters as the user's functions take them."""
@@ -77,6 +74,10 @@ class Parameters:
                 f"[{lower[k]}, {upper[k]}]. Start with lower <= params <= upper."
             )
         return lower, upper
+
+
+def _shaped(part: Any, like: np.ndarray) -> Array:
+    return jnp.asarray(part.reshape(like.shape).astype(like.dtype))
 
 
 def _joined(reals: Any) -> np.ndarray:

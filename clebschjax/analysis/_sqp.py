@@ -15,6 +15,8 @@ from clebschjax.analysis._quadratic import Linear, Minimum, minimize
 
 _MAX_TRIALS = 25
 _SUFFICIENT_DECREASE = 1e-4
+# A step that promises less of the distance from feasibility, in units of √ε, gets no nearer.
+_LEAST_GAIN = 1e-2
 # How far, for its size, the search leaves an infeasible point from which no step gets nearer.
 _NUDGES = 1e-2, 1.0, 1e2
 
@@ -73,7 +75,7 @@ class _Model:
 
         distance = problem.distance(iterate.values)
         gain = distance - problem.distance(iterate.values + iterate.jacobian @ d)
-        if not point.feasible and gain <= problem.cutoff * distance * 1e-2:
+        if not point.feasible and gain <= _LEAST_GAIN * problem.cutoff * distance:
             return None
         normals = np.vstack([equal.matrix, at_least.matrix[active]])
         self._update_penalty(normals, point.grad, d, gain)

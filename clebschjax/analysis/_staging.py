@@ -170,4 +170,8 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
 
 
 def _read(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
-    return [np.asarray(x.val, x.aval.dtype) if isinstance(x, Literal) else values[x] for x in atoms]
+    return [_constant(x) if isinstance(x, Literal) else values[x] for x in atoms]
+
+
+def _constant(literal: Any) -> np.ndarray:
+    return np.asarray(literal.val, literal.aval.dtype)
