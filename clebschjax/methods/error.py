@@ -40,18 +40,29 @@ def local_error(dynamics: Dynamics, step: Step, u: Array, changes: Array) -> Arr
     )
 
 
-def quadrature_error(
-    function: Callable[[Array, Array], Array], step: Step, u: Array, changes: Array
+def tangent_error(
+    drive: Callable[[Array, Array, Array], Array], step: Step, u: Array, changes: Array, v: Array
 ) -> tuple[Array, Array]:
-    """The error of the step's integral of function(t, u), and the integral of its size."""
+    """The error of a step's quadrature of dv/dt = drive(t, u, v), and how much v may change.
+
+    The tangent along the step comes from Picard's iteration, each turn of which shows one more
+    harmonic of what drives it.
+    """
     stages = len(changes) - 1
-    (nodes, guess, integrals), (gauss, weights) = _lobatto(stages), legendre.leggauss(stages)
-    points = [jnp.zeros_like(u)[None], contract(jnp.asarray(guess, u.dtype), changes), changes[:-1]]
-    times = step.times(np.concatenate([nodes, (gauss + 1) / 2]))
-    values = lax.map(lambda x: function(*x), (times, u[None] + jnp.concatenate(points)))
-    difference = np.concatenate([integrals[-1], -weights / 2]).astype(u.dtype)
-    error = contract(jnp.asarray(difference), values[1:] - values[:1])
-    return jnp.abs(step.length * error), jnp.abs(step.length) * jnp.abs(values).max(axis=0)
+    (lobatto, guess, _), (gauss, weights) = _lobatto(stages), legendre.leggauss(stages)
+    nodes = np.concatenate([lobatto, (gauss + 1) / 2])
+    integrals = _integrals(2 * lobatto - 1, 2 * nodes - 1)
+    moves = [jnp.zeros_like(u)[None], contract(jnp.asarray(guess, u.dtype), changes), changes[:-1]]
+    times, states = step.times(nodes), u[None] + jnp.concatenate(moves)
+
+    def iterate(_: Array, slopes: Array) -> Array:
+        tangents = v[None] + contract(jnp.asarray(integrals, u.dtype), slopes[: len(lobatto)])
+        return step.length * lax.map(lambda x: drive(*x), (times, states, tangents))
+
+    slopes = lax.fori_loop(0, 2, iterate, jnp.zeros_like(states))
+    difference = np.concatenate([integrals[len(lobatto) - 1, 1:], -weights / 2])
+    error = contract(jnp.asarray(difference, u.dtype), slopes[1:] - slopes[:1])
+    return jnp.abs(error), jnp.abs(slopes).max(axis=0)
 
 
 def linear_error(dynamics: Dynamics, step: Step, u: Array, stages: int) -> Array:
@@ -81,8 +92,11 @@ def _lobatto(stages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     degree = stages + 1
     nodes = np.concatenate([[-1], legendre.Legendre.basis(degree).deriv().roots().real, [1]])
     known = np.concatenate([[-1], legendre.leggauss(stages)[0], [1]])
-    at_nodes = legendre.legvander(nodes, degree)
-    guess = at_nodes @ np.linalg.inv(legendre.legvander(known, degree))
-    primitives = legendre.legint(np.linalg.inv(at_nodes), lbnd=-1) / 2
-    integrals = legendre.legvander(nodes, degree + 1) @ primitives
-    return (nodes + 1) / 2, guess[1:, 1:], integrals[1:, 1:]
+    guess = legendre.legvander(nodes, degree) @ np.linalg.inv(legendre.legvander(known, degree))
+    return (nodes + 1) / 2, guess[1:, 1:], _integrals(nodes, nodes)[1:, 1:]
+
+
+def _integrals(nodes: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The matrix from values at nodes in [−1, 1] to half their integrals from −1 to some ends."""
+    cardinals = np.linalg.inv(legendre.legvander(nodes, len(nodes) - 1))
+    return legendre.legvander(ends, len(nodes)) @ (legendre.legint(cardinals, lbnd=-1) / 2)

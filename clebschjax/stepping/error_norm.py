@@ -21,7 +21,7 @@ _SHARE = 0.25
 _LEAST_MOTION = 1e-4
 _ROUNDINGS = 4
 # Tangents get so many times the tolerance, so that they hold back only steps that miss something.
-_SLACK_OF_TANGENTS = 16
+_SLACK_OF_TANGENTS = 4
 
 
 class ErrorNorm:

@@ -122,7 +122,7 @@ class ReverseSweep:
 
         def step_back(back: _Sweep) -> _Sweep:
             rows = read_row(tape, back.turn - 1), read_row(tape, back.turn)
-            found, history, solved = self.reversal.through_step(
+            found, history, solved = self.reversal.at(rows[0]).through_step(
                 stepper,
                 scale,
                 *rows,

@@ -1,7 +1,7 @@
 """Cotangents through one step of a tape: through its reset, its rows and firings, and itself."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -45,12 +45,14 @@ class TapeRow(NamedTuple):
     clock: Clock
     saved: Array
     logged: Array | None
+    lag: Array | None
     trace: Trace
 
     @classmethod
     def after(cls, loop: LoopState, trace: Trace) -> "TapeRow":
         at = loop.checkpoint
-        return cls(loop.y.value, at.clock, at.saved, at.events and at.events.logged, trace)
+        logged, lag = (None, None) if at.events is None else (at.events.logged, at.events.lag)
+        return cls(loop.y.value, at.clock, at.saved, logged, lag, trace)
 
 
 class _Points(NamedTuple):
@@ -67,15 +69,21 @@ class Reversal:
     """A run with the cotangents of its outputs.
 
     Attributes:
+        inputs: Those of the run, with the lag of the step at hand.
         rows: Those of the saved rows.
         firings: Those of the times and the states in the log of events.
         wanted: Which leaves of the inputs to find cotangents for. Any lag is the last.
     """
 
     run: Run
+    inputs: Inputs
     rows: list[Array]
     firings: list[Array]
     wanted: Sequence[int]
+
+    def at(self, before: TapeRow) -> "Reversal":
+        """The same for the step from a row of the tape."""
+        return replace(self, inputs=self.inputs._replace(lag=before.lag))
 
     def through_step(
         self,
@@ -110,7 +118,7 @@ class Reversal:
                 (jnp.zeros_like(y), found),
             )
         (of_y, *of_inputs), history, solved = stepper.pull_back(
-            self.run.inputs, self.wanted, history, turn, taped, found.u, taken
+            self.inputs, self.wanted, history, turn, taped, found.u, taken
         )
         found = found.plus(jnp.zeros_like(y), of_inputs)
         found = found._replace(u=of_y if of_start is None else of_y + of_start)
@@ -127,7 +135,7 @@ class Reversal:
 
         def added() -> Cotangents:
             given = read_row(self.rows, row)
-            of_y, *of_inputs = pull_back(saved, (y, self.run.inputs), self._after(1), given)
+            of_y, *of_inputs = pull_back(saved, (y, self.inputs), self._after(1), given)
             return found.plus(of_y, of_inputs, given)
 
         return when(due & (row < len(self.rows[0])), added, found)
@@ -147,7 +155,7 @@ class Reversal:
             return stepper.enter(state, scale)[0].value, lag
 
         def pulled() -> tuple[Cotangents, list[Array]]:
-            point = firing.t, firing.u, self.run.inputs
+            point = firing.t, firing.u, self.inputs
             of_t, of_u, *of_inputs = pull_back(restarted, point, self._after(2), (found.u, of_lag))
             return cleared.plus(-found.u, of_inputs), [of_t, of_u]
 
@@ -189,7 +197,7 @@ class Reversal:
 
         They are summed on the dense output, which is then pulled back once.
         """
-        problem, inputs = self.run.problem, self.run.inputs
+        problem, inputs = self.run.problem, self.inputs
 
         def dense_output(point: tuple[Array, Array, Inputs]) -> Dense:
             start, end = (Sum(y, jnp.zeros_like(y)) for y in point[:2])

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from clebschjax._control import choose, rarely, repeat
-from clebschjax.methods.scheme import Scale
+from clebschjax.methods.scheme import Scale, power_of_two
 from clebschjax.stepping.loop import LoopState, Run, RunState
 from clebschjax.stepping.state import Checkpoint, Position
 from clebschjax.stepping.steppers.base import Stepper
@@ -80,4 +81,14 @@ def segment_scale(run: Run, at: Checkpoint) -> Scale:
     if at.controller is not None:
         after = run.controller.propose(at.clock, at.controller, None)
         step = step._replace(dt=run.controller.inputs.times.length(at.clock, after))
-    return run.steppers[-1].scale(at.u.value, step)
+    scale, tolerance = run.steppers[-1].scale(at.u.value, step), run.controller.inputs.tolerance
+    if tolerance is None or tolerance.atol is None:
+        return scale
+    # What has sunk below atol may be all noise, which its stages need not resolve.
+    mu, x = run.problem.dynamics.split(jnp.broadcast_to(tolerance.atol, at.u.value.shape))
+    coarser = float(jnp.finfo(mu.dtype).eps) ** -0.5
+    return jax.tree.map(
+        lambda own, atol: jnp.where(own < atol, power_of_two(coarser * atol), own),
+        scale,
+        Scale(mu.min(), None if scale.x is None else x),
+    )

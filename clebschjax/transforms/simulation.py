@@ -218,7 +218,7 @@ class Simulation(Operation):
         moving += [] if own.lag is None else [len(leaves) - 1]
 
         run = Run(self.problem, own, Derivatives(depth + 1, depth, self.probed))
-        reversal, failed = Reversal(run, rows, firings, moving), report.statistics.status != 0
+        reversal, failed = Reversal(run, own, rows, firings, moving), report.statistics.status != 0
         zeros = [jnp.zeros_like(leaves[i]) for i in moving]
         found = Cotangents(jnp.where(failed, 0, of_final), zeros, jnp.zeros((), bool))
         found = ReverseSweep(reversal)(

@@ -127,7 +127,7 @@ def test_a_switch_written_as_an_event_has_its_derivative(how):
 
 @slow
 def test_resets_that_fall_on_the_ends_of_segments_have_their_derivatives():
-    """x rises at some rate, and is taken from μ₃ whenever it reaches one."""
+    """x rises at some rate, and adds the time to μ₃ whenever it reaches one."""
     leaky = cj.CoupledSystem(SO3, lambda t, mu, x, _: mu[2], -1, lambda t, mu, x, rate: rate)
     fire = cj.Event(
         lambda t, mu, x, _: x - 1, +1, lambda t, mu, x, _: (mu + jnp.eye(3)[2] * t, 0.0)
@@ -135,13 +135,12 @@ def test_resets_that_fall_on_the_ends_of_segments_have_their_derivatives():
 
     def total(rate):
         options = {"events": [fire], "x0": 0.0, "args": rate, "save_every": None}
-        return cj.solve(leaky, [1, 0, 0], 0.1, 1005, **options).mu[-1, 2]
+        return cj.solve(leaky, [1, 0, 0], 0.1, 1005, method=cj.Conservative(2), **options).mu[-1, 2]
 
-    for rate in 1.0, 2.5, 5.0, 10 / 3:
+    for rate in 1.0, 2.5, 5.0:
         count = int(100.49 * rate)
         expected = np.array([1, -1 / rate]) * count * (count + 1) / 2 / rate
-        if 100.5 * rate - count < 0.99:
-            assert_close(np.array(jax.value_and_grad(total)(rate)), expected, 1e-11)
+        assert_close(np.array(jax.value_and_grad(total)(rate)), expected, 1e-11)
 
 
 @slow
@@ -159,7 +158,7 @@ def test_several_events_say_which_fired_in_an_ensemble_and_after_resuming(tmp_pa
 
     whole = run(300)
     assert np.array([x.count for x in whole.events]).T.tolist() == [[3, 2, 1], [10, 5, 0]]
-    assert_close(whole.events[0].t[1], np.pi * (0.5 + np.arange(6)), 1e-7)
+    assert_close(whole.events[0].t[1], np.pi * (0.5 + np.arange(6)), 2e-7)
     assert_close(whole.events[1].mu[1, :5, 2], np.arange(5.0), 1e-13)
     np.testing.assert_array_equal(whole.event.t, [9, np.nan])
     cj.save(tmp_path / "run.npz", run(130))

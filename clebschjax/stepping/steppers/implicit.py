@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from clebschjax._control import choose
 from clebschjax._derivatives import along, pull_back
-from clebschjax.methods.error import linear_error, local_error, quadrature_error
+from clebschjax.methods.error import linear_error, local_error, tangent_error
 from clebschjax.methods.scheme import Scale, Scheme, Step, Sum
 from clebschjax.methods.stages.equations import ADJOINT, Equations
 from clebschjax.methods.stages.predictor import History, Predictor, rescaled, takes_long_steps
@@ -112,12 +112,12 @@ class ImplicitStepper(Stepper):
     ) -> Estimate:
         """How well the stages integrate what drives a tangent, and how well they turn it."""
         step, u = attempt.step, attempt.start.value
-        moved = {0: of_u} | {1 + k: change for k, change in of_args.items()}
 
-        def drive(t: Array, u: Array) -> Array:
+        def drive(t: Array, u: Array, v: Array) -> Array:
+            moved = {0: v} | {1 + k: change for k, change in of_args.items()}
             return along(lambda point: self.dynamics.velocity(t, *point), (u, step.args), moved)[1]
 
-        error, change = quadrature_error(drive, step, u, self._changes(attempt))
+        error, change = tangent_error(drive, step, u, self._changes(attempt), of_u)
         error += linear_error(self.dynamics, step, u, self.scheme.shape[0]) * of_u
         return Estimate(error, self.dynamics.means(of_u + change), change)
 
