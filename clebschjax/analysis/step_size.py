@@ -1,5 +1,6 @@
 """Turning a tolerance into a fixed step."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -92,7 +93,9 @@ class Trial(NamedTuple):
 
 def _trial(program: Program, given: Arguments) -> Trial:
     given = jax.lax.stop_gradient(given)
-    result = run_member(program, given)
+    # A step is often for tuning a control from zero, where only the tangents show what it takes.
+    moving = (k for k, x in enumerate(given.args) if jnp.issubdtype(x.dtype, jnp.inexact))
+    result = run_member(replace(program, probed=tuple(moving)), given)
     span, statistics = given.t1 - given.t0, result.report.statistics
     assert statistics.shortest is not None and given.tolerance is not None
     # If no step was held back by its error, their mean length will do.

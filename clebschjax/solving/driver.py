@@ -51,7 +51,9 @@ def run_member(program: Program, given: Arguments) -> Result:
     leaves, tree = jax.tree.flatten(Start(Sum(u, error), given.memory, inputs))
     observe = program.functions.observe
     saved = observe.shapes if observe else (ShapeDtypeStruct(u.shape, program.dtype),)
-    simulation = Simulation(program.problem, tree, saved, program.plan, program.progress)
+    simulation = Simulation(
+        program.problem, tree, saved, program.plan, program.progress, probed=program.probed
+    )
     outputs = for_members(simulation, leaves, program.backend, program.functions.obstacle)
     outcome: Outcome = jax.tree.unflatten(jax.tree.structure(simulation.outline(leaves)), outputs)
 

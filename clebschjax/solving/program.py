@@ -58,6 +58,7 @@ class Program:
         listed: How many of the events came as `events`.
         rows: How many rows to make room for, if that is more than the run saves.
         progress: What to tell of the run's progress.
+        probed: The args whose tangents error control resolves, even if nothing differentiates it.
     """
 
     functions: Functions
@@ -69,6 +70,7 @@ class Program:
     plan: Plan
     rows: int
     progress: Any
+    probed: tuple[int, ...] | None = None
 
     @property
     def problem(self) -> Problem:

@@ -42,16 +42,18 @@ class ErrorNorm:
         noise = self._rounding(attempt, estimate.size)
         from_zero = self._dynamics.largest(jnp.abs(attempt.start.value)) == 0
         ratio = self._ratio(attempt, estimate, noise, from_zero)
-        if self._probed is None:
-            return ratio
+        dynamics, differentiated = self._dynamics, self._probed is not None
 
         def with_tangents() -> Array:
             return jnp.maximum(ratio, self._tangent_ratio(stepper, attempt, estimate.size, noise))
 
-        # Otherwise the velocity is itself a tangent, and stands for the others while it is large.
-        if self._probed or self._dynamics.groups or not self._dynamics.autonomous:
+        # In a plain system the velocity is a tangent, and stands for the others while it is large.
+        if differentiated and (self._probed or dynamics.groups or not dynamics.autonomous):
             return with_tangents()
-        return when(active & (estimate.motion < _LEAST_MOTION), with_tangents, ratio)
+        # A tiny oscillation is a tangent too, and unless something damps it, it has to be followed.
+        if differentiated or not (dynamics.groups or dynamics.force):
+            return when(active & (estimate.motion < _LEAST_MOTION), with_tangents, ratio)
+        return ratio
 
     def _ratio(self, attempt: Attempt, estimate: Estimate, noise: Array, from_zero: Array) -> Array:
         rtol, atol = self._tolerance[:2]
@@ -94,11 +96,10 @@ class ErrorNorm:
 
         The two are apart since their units are, and each is as large as what it changes.
         """
-        assert self._probed is not None
         of_u = generic_direction(size) * jnp.where(
             size > jnp.finfo(size.dtype).tiny ** 0.5, size, 1
         )
-        of_args = {k: _change_of(self._inputs.args[k]) for k in self._probed}
+        of_args = {k: _change_of(self._inputs.args[k]) for k in self._probed or ()}
 
         def along_one(by_args: Array) -> Array:
             changes = {k: jnp.where(by_args, x, 0) for k, x in of_args.items()}

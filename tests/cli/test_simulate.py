@@ -179,3 +179,13 @@ def test_the_back_end_is_named_with_its_reason(simulate):
     assert "backend   kernel" in simulate(large)
     noisy = f"{large} --param damping=0.1 --param temperature=0.1"
     assert "backend   xla, because of the size" in simulate(noisy)
+
+
+@pytest.mark.slow
+def test_projected_runs_and_goes_on_with_more_steps(simulate):
+    line = "rigid-body --states starts.csv --t1 60 --saves 3 --method projected --max-dt 1"
+    assert "max_steps" in simulate(f"{line} --max-steps 30 --out run.npz", 1)
+    assert "Projected(order=8)" in simulate("--resume run.npz --max-steps 1000")
+    found = cj.load("run.npz")
+    assert (found.stats["steps"] >= 60).all()
+    assert_close(found.mu, cj.solve_ensemble(BODY, STARTS, 0.01, 6000, ts=found.ts).mu, 1e-6)

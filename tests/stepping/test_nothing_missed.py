@@ -108,6 +108,14 @@ def test_a_state_that_decays_keeps_its_relative_accuracy(how):
     assert_close(end, np.exp(-100) * np.array([np.cos(100), -np.sin(100), 0]), 1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("how", [DEFAULT, PROJECTED], ids=repr)
+def test_a_tiny_oscillation_is_followed_to_its_own_size(how):
+    turning = cj.LiePoissonSystem(SO3, lambda t, mu, _: mu[2], -1)
+    end = cj.solve(turning, [1e-13, 0, 1], t1=100.0, **how).mu[-1]
+    assert_close(end[:2], 1e-13 * np.array([np.cos(100), -np.sin(100)]), 1e-6)
+
+
 @on_each
 def test_a_cost_that_sets_in_from_zero(how):
     def rates(t, mu, x, args):

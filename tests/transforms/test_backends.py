@@ -86,7 +86,15 @@ def test_derivatives_through_the_fallbacks(derivative, backend):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", [cj.Isospectral(), cj.Coadjoint(), cj.Conservative(), cj.RK4(), cj.Auto(4, "newton")]
+    "method",
+    [
+        cj.Isospectral(),
+        cj.Coadjoint(),
+        cj.Conservative(),
+        cj.RK4(),
+        cj.Auto(4, "newton"),
+        cj.Projected(5),
+    ],
 )
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_every_method_agrees_with_forcing_jumps_and_an_event(dtype, method):
