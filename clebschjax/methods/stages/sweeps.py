@@ -1,12 +1,11 @@
 """Fixed-point sweeps K ← F(K) for the stage equations. This is the hot loop of the package."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax._control import choose, repeat, when
+from clebschjax._control import choose, repeat
 from clebschjax.methods.stages.equations import Equations, norm
 
 # Beyond this many sweeps the contraction is slow enough for Newton's iteration to be cheaper.
@@ -75,8 +74,8 @@ def sweep(
         earlier = jnp.where(slow | ~(is_faint | is_large), jnp.maximum(last, old.before), last)
         shrinking, small = 2 * change < earlier, change < _CONVERGED * rounding
         converged = jnp.where(shrinking, settled & small, is_faint)
-        hopeful = change < jnp.where(is_large & (old.sweeps < ahead + _GRACE), jnp.inf, earlier)
-        going = ~converged & hopeful & (old.sweeps < MAX_SWEEPS)
+        contracting = change < jnp.where(is_large & (old.sweeps < ahead + _GRACE), jnp.inf, earlier)
+        going = ~converged & contracting & (old.sweeps < MAX_SWEEPS)
         new = _Sweeping(unknowns, old.sweeps + 1, change, last, going, converged)
         return choose(old.going, new, old)
 
@@ -87,7 +86,7 @@ def sweep(
     credible = rounding < 8 * equations.rounding(norm(end.unknowns), operands)
     stalled = active & (end.change > _DOUBTFUL * rounding) & (end.change < loud)
     if strict:
-        converged = when(stalled, partial(_has_contracted, end, _summary(guess)), end.converged)
+        converged = jnp.where(stalled, _has_contracted(end, _summary(guess)), end.converged)
     else:
         converged = end.converged | stalled
     return end.unknowns, converged & credible, end.sweeps
@@ -100,11 +99,13 @@ def _has_contracted(end: _Sweeping, start: Array) -> Array:
     small changes that do not shrink.
     """
     moved = norm(_summary(end.unknowns) - start)
-    return end.change * jnp.exp2(end.sweeps.astype(moved.dtype)) < moved
+    half = end.sweeps // 2
+    first, second = ((1 << k).astype(moved.dtype) for k in (half, end.sweeps - half))
+    return end.change * first * second < moved
 
 
 def _summary(unknowns: Array) -> Array:
-    """Numbers that move with K. To hold all of a small guess through the sweeps would slow them."""
+    """A few entries of a small K. To hold or to sum all of its guess would cost registers."""
     if unknowns.size > _FEW_UNKNOWNS:
         return unknowns
-    return jnp.stack([norm(unknowns), unknowns[(0,) * unknowns.ndim]])
+    return jnp.stack([unknowns.ravel()[k * (unknowns.size - 1) // 3] for k in range(4)])
