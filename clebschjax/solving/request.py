@@ -144,9 +144,9 @@ def plan_for(program: Program, given: Arguments, steps: int) -> Plan:
     declared, problem = program.functions.jumps, program.problem
     steps += sum(x.shape[-1] for x in (given.jumps, *given.timers) if x is not None)
     steps += 0 if declared is None else sum(x.size for x in declared.shapes)
-    if given.tolerance is None and any(x.condition and x.reset for x in problem.events):
-        steps += _MOST_RESETS
-    return Plan.for_segments(ceil_div(steps, problem.segment()))
+    resets = given.tolerance is None and any(x.condition and x.reset for x in problem.events)
+    segments = ceil_div(steps + resets * _MOST_RESETS, problem.segment())
+    return Plan.for_segments(segments, is_certain=given.tolerance is None and not resets)
 
 
 def _rule(watched: Watched) -> EventRule:

@@ -33,25 +33,32 @@ _SPARE = 8
 
 
 class Plan(NamedTuple):
-    """How many checkpoints there is `room` for, one at the start of every `stride` segments."""
+    """There is `room` for so many checkpoints: one at each `early` segment, then every `stride`."""
 
     room: int
-    stride: int
+    stride: int = 1
+    early: int = 0
 
     @classmethod
-    def for_segments(cls, segments: int) -> "Plan":
+    def for_segments(cls, segments: int, is_certain: bool = True) -> "Plan":
+        """That for a run of so many segments, or of at most so many and likely far fewer."""
         # Runs of similar length share a plan, and so a compilation.
         if segments <= 64:
-            return cls(8 if segments <= 8 else 64, 1)
-        return cls(ceil(sqrt(segments)), ceil(sqrt(segments)))
+            return cls(8 if segments <= 8 else 64)
+        root, early = ceil(sqrt(segments)), 0 if is_certain else 16
+        return cls(early + root, root, early)
 
+    def count(self, segments: Array) -> Array:
+        """How many checkpoints so many segments get."""
+        later = jnp.maximum(segments - self.early, 0)
+        return segments - later + (later + self.stride - 1) // self.stride
 
-def note_checkpoint(
-    stride: int, table: Checkpoint, number: Array, entry: RunState, *_: Any
-) -> Checkpoint:
-    """Add the start of a segment to the checkpoints, if its number is a multiple of the stride."""
-    due = (number >= 0) & (number % stride == 0)
-    return write_row(table, number // stride, entry.checkpoint, due)
+    def note(self, table: Checkpoint, number: Array, entry: RunState, *_: Any) -> Checkpoint:
+        """Add the start of a segment to the checkpoints, if it is one."""
+        row = self.count(number)
+        return write_row(
+            table, row, entry.checkpoint, (number >= 0) & (self.count(number + 1) > row)
+        )
 
 
 class _Sweep(NamedTuple):
@@ -84,23 +91,26 @@ class ReverseSweep:
         self, end: Position, found: Cotangents, checkpoints: Checkpoint, segments: Array, plan: Plan
     ) -> Cotangents:
         """From the cotangents at the end of a run of so many segments to those at its start."""
-        room, stride = plan
+        inner = Plan(plan.stride + _SPARE)
 
-        def between_checkpoints(at: Checkpoint, active: Array, after: _Back) -> _Back:
-            start = RunState(at, self.run.no_statistics()._replace(stopped=~active), Outputs())
-            note, table = partial(note_checkpoint, 1), blank_rows(at, stride + _SPARE)
-            end, count, table = run_segments(self.run, start, after.position, note, table)
+        def between_checkpoints(row: Array, active: Array, after: _Back) -> _Back:
+            at, repeats = read_row(checkpoints, row), active & (row >= plan.early)
+            start = RunState(at, self.run.no_statistics()._replace(stopped=~repeats), Outputs())
+            table = write_row(blank_rows(at, inner.room), jnp.int32(0), at)
+            end, count, table = run_segments(self.run, start, after.position, inner.note, table)
             short = end.checkpoint.clock.is_before(after.position.clock)
-            lost = active & (short | (count > stride + _SPARE))
-            return _count_down(count, table, self._segment, _spoiled(lost, after))
+            after = _spoiled(repeats & (short | (count > inner.room)), after)
+            count = jnp.where(repeats, count, active.astype(count.dtype))
+            return _count_down(count, partial(self._segment, table), after)
 
-        part = self._segment if stride == 1 else between_checkpoints
-        count = (segments + stride - 1) // stride
-        last = _spoiled(count > room, _Back(end, found))
-        return _count_down(jnp.minimum(count, room), checkpoints, part, last).cotangents
+        part = partial(self._segment, checkpoints) if plan.stride == 1 else between_checkpoints
+        count = plan.count(segments)
+        last = _spoiled(count > plan.room, _Back(end, found))
+        return _count_down(jnp.minimum(count, plan.room), part, last).cotangents
 
-    def _segment(self, at: Checkpoint, active: Array, after: _Back) -> _Back:
-        """Pull back through a segment by the first stepper that can."""
+    def _segment(self, table: Checkpoint, row: Array, active: Array, after: _Back) -> _Back:
+        """Pull back through the segment that starts at a row, by the first stepper that can."""
+        at = read_row(table, row)
         scale = segment_scale(self.run, at)
 
         def attempt(stepper: Stepper, state: tuple[Cotangents, Array]) -> tuple[Cotangents, Array]:
@@ -175,14 +185,12 @@ class ReverseSweep:
         )
 
 
-def _count_down(
-    count: Array, table: Checkpoint, part: Callable[[Checkpoint, Array, _Back], _Back], after: _Back
-) -> _Back:
-    """Pull back through the parts of a run that start at the first so many checkpoints."""
+def _count_down(count: Array, part: Callable[[Array, Array, _Back], _Back], after: _Back) -> _Back:
+    """Pull back through so many parts of a run, from the last to the first."""
 
     def back(state: tuple[Array, _Back]) -> tuple[Array, _Back]:
         left, found = state
-        return left - 1, part(read_row(table, left - 1), left <= count, found)
+        return left - 1, part(left - 1, left <= count, found)
 
     # Members that run together take the same part at a time, from the last that any of them has.
     most = repeat(lambda i: i < count, lambda i: i + 1, jnp.int32(0))

@@ -13,7 +13,7 @@ from clebschjax._warnings import warn
 from clebschjax.methods.scheme import Sum
 from clebschjax.stepping.loop import Derivatives, Run, RunState
 from clebschjax.stepping.problem import Inputs, Problem
-from clebschjax.stepping.reverse import Plan, ReverseSweep, note_checkpoint
+from clebschjax.stepping.reverse import Plan, ReverseSweep
 from clebschjax.stepping.reverse_step import Cotangents, Reversal
 from clebschjax.stepping.saver import NodeSaver
 from clebschjax.stepping.segments import run_segments
@@ -173,7 +173,7 @@ class Simulation(Operation):
             anchors, table = notes
             return (
                 anchors and write_row(anchors, jnp.int32(0), Anchor.at(*ends[0][:2]), number >= 0),
-                table and note_checkpoint(self.plan.stride, table, number, ends[0]),
+                table and self.plan.note(table, number, ends[0]),
             )
 
         start = run.start(u, memory)
