@@ -46,13 +46,18 @@ def repeat(going: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
 def repeat_reversibly(
     going: Callable[[T], Array], body: Callable[[T], T], state: T, most: int
 ) -> T:
-    """`repeat` for at most so many turns, in a form that `jax.vjp` can differentiate."""
+    """`repeat` for one turn and at most so many, in a form that `jax.vjp` can differentiate.
 
-    @jax.checkpoint
-    def turn(state: T, _: None) -> tuple[T, None]:
-        return lax.cond(anyone(going(state)), body, lambda state: state, state), None
+    Further turns are taken to be rare, so nothing of them is stored.
+    """
 
-    return lax.scan(turn, state, length=most)[0]
+    def if_going(function: Callable[[T], T]) -> Callable[[T], T]:
+        return jax.checkpoint(lambda x: lax.cond(anyone(going(x)), function, lambda x: x, x))
+
+    def rest(state: T) -> T:
+        return lax.scan(lambda x, _: (if_going(body)(x), None), state, length=most - 1)[0]
+
+    return if_going(rest)(body(state))
 
 
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
