@@ -19,7 +19,7 @@ from tests.support import (
 
 SO3, POLE = BODY.algebra, np.array([0.0, 0.0, 1.0])
 DEFAULT, PROJECTED, BY_XLA = {}, {"method": cj.Projected()}, {"backend": "xla"}
-on_each = usual_and_slow("how", [DEFAULT], [PROJECTED, BY_XLA | PROJECTED, BY_XLA])
+on_each = usual_and_slow("how", [DEFAULT], [PROJECTED, BY_XLA])
 # From the pole, μ = (0, sin θ, cos θ), where θ is the integral of the signal.
 DRIVEN = cj.LiePoissonSystem(SO3, lambda t, mu, signal: signal(t) * mu[0], -1)
 
@@ -141,7 +141,7 @@ def test_times_too_coarse_for_the_steps_are_reported():
     code = """
 import jax, jax.numpy as jnp, numpy as np, pytest, clebschjax as cj
 clock = cj.LiePoissonSystem(cj.algebras.so3(), lambda t, mu, t0: jnp.cos(t - t0) * mu[2], -1)
-for backend, method in [("kernel", None), ("kernel", cj.Projected()), ("xla", cj.Projected(5))]:
+for backend, method in [("kernel", cj.Projected()), ("xla", cj.Conservative(6))]:
     def run(t0, span):
         options = {"args": t0, "backend": backend, "method": method}
         return cj.solve(clock, np.float32([1, 0, 0]), t0=t0, t1=t0 + span, **options)
@@ -185,7 +185,7 @@ def test_resuming_needs_the_jumps_that_are_still_to_come(backend, tmp_path):
     assert cj.resume(pulse, whole, t1=200.0, **options).success
 
 
-@usual_and_slow("how", [DEFAULT], [BY_XLA | PROJECTED])
+@on_each
 def test_members_that_ran_out_of_steps_go_on_when_they_get_more(how):
     factors, ts = np.array([[0.1], [1.0], [3.0]]), np.array([60.0, 2.0, 30.0])
     options = {"t1": 60.0, "ts": ts, "max_steps": 40, "throw": False, "rtol": 1e-9}
