@@ -12,13 +12,13 @@ import optax
 from tqdm import tqdm
 
 from clebschjax._arrays import integer
-from clebschjax.analysis._constraints import Constraints
-from clebschjax.analysis._descent import descend
-from clebschjax.analysis._feasibility import Problem
-from clebschjax.analysis._lagrangian import augmented
-from clebschjax.analysis._objective import NonFiniteError, Objective, Point
-from clebschjax.analysis._optimizer import Optimizer
-from clebschjax.analysis._sqp import sqp
+from clebschjax.analysis._tuning.constraints import Constraints
+from clebschjax.analysis._tuning.descent import descend
+from clebschjax.analysis._tuning.feasibility import Problem
+from clebschjax.analysis._tuning.lagrangian import augmented
+from clebschjax.analysis._tuning.objective import NonFiniteError, Objective, Point
+from clebschjax.analysis._tuning.optimizer import Optimizer
+from clebschjax.analysis._tuning.sqp import sqp
 
 Status = Literal["finished", "converged", "infeasible", "non-finite", "interrupted"]
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from clebschjax.analysis._objective import on_reals, traced_once
-from clebschjax.analysis._parameters import Parameters
+from clebschjax.analysis._tuning.objective import on_reals, traced_once
+from clebschjax.analysis._tuning.parameters import Parameters
 
 _TOLERANCE, _TOLERANCE_FLOAT32 = 1e-8, 1e-4
 # What a constraint in large units may miss by, in roundings of its terms.

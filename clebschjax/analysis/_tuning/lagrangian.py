@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from clebschjax.analysis._descent import descend
-from clebschjax.analysis._feasibility import Iterate, Problem
-from clebschjax.analysis._objective import Point
-from clebschjax.analysis._optimizer import Optimizer
+from clebschjax.analysis._tuning.descent import descend
+from clebschjax.analysis._tuning.feasibility import Iterate, Problem
+from clebschjax.analysis._tuning.objective import Point
+from clebschjax.analysis._tuning.optimizer import Optimizer
 
 # The steps between two updates of the multipliers.
 _ROUND = 10

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from clebschjax.analysis._objective import Box, Objective, Point
-from clebschjax.analysis._staging import Host, NotStageableError, Staged
+from clebschjax.analysis._tuning.objective import Box, Objective, Point
+from clebschjax.analysis._tuning.staging import Host, NotStageableError, Staged
 
 # An optimizer does not declare what its update takes, and many refuse what they do not use.
 # These sets of keywords are tried in turn.

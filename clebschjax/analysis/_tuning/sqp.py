@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from clebschjax.analysis._feasibility import Iterate, Problem, reach
-from clebschjax.analysis._quadratic import Linear, Minimum, minimize
+from clebschjax.analysis._tuning.feasibility import Iterate, Problem, reach
+from clebschjax.analysis._tuning.quadratic import Linear, Minimum, minimize
 
 _MAX_TRIALS = 25
 _SUFFICIENT_DECREASE = 1e-4

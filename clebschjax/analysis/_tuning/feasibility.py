@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from clebschjax.analysis._constraints import Constraints
-from clebschjax.analysis._objective import NonFiniteError, Objective, Point
-from clebschjax.analysis._quadratic import Linear, Minimum, minimize
+from clebschjax.analysis._tuning.constraints import Constraints
+from clebschjax.analysis._tuning.objective import NonFiniteError, Objective, Point
+from clebschjax.analysis._tuning.quadratic import Linear, Minimum, minimize
 
 _MAX_CORRECTIONS, _MAX_HALVINGS = 30, 20
 # Less damping than this would leave too few digits in a step.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from clebschjax._arrays import is_traced
-from clebschjax.analysis._parameters import Parameters
+from clebschjax.analysis._tuning.parameters import Parameters
 
 _NOT_TRACEABLE = "tune is a Python loop, so call it outside jit, grad and vmap."
 

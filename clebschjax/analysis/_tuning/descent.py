@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from clebschjax.analysis._objective import Box, NonFiniteError, Point
-from clebschjax.analysis._optimizer import Optimizer, Proposal
+from clebschjax.analysis._tuning.objective import Box, NonFiniteError, Point
+from clebschjax.analysis._tuning.optimizer import Optimizer, Proposal
 
 # How often a step that fails on a bound is halved: enough to get within 1e-9 of its start.
 _MAX_RETREATS = 30
