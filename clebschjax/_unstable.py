@@ -126,6 +126,12 @@ def keep_alive(context: mlir.LoweringRuleContext, value: Any) -> None:
     context.module_context.add_keepalive(value)
 
 
+def count_devices(context: mlir.LoweringRuleContext) -> int:
+    """On how many devices the program that is being lowered runs."""
+    axes: Any = context.module_context.axis_context
+    return axes.mesh.size if hasattr(axes, "manual_axes") else getattr(axes, "num_devices", 1)
+
+
 def count_partitions(context: mlir.LoweringRuleContext) -> int:
     """Among how many devices XLA may split what is being lowered. `shard_map` has split it."""
     axes: Any = context.module_context.axis_context

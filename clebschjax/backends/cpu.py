@@ -1,30 +1,29 @@
 """Kernels for a CPU: one member in each lane of a vector, and the vectors shared among cores."""
 
-import ctypes
 import hashlib
-import os
-import threading
 import weakref
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
+from typing import NoReturn
 
 import jax
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from clebschjax._arrays import ceil_div
-from clebschjax.backends import handler, llvm
+from clebschjax.backends import llvm, machine
 from clebschjax.backends.compiler.analysis import Analysis
 from clebschjax.backends.compiler.frozen import freeze, thaw
-from clebschjax.backends.compiler.graph import Buffer, Node
+from clebschjax.backends.compiler.graph import Buffer, Node, Unsupported
 from clebschjax.backends.compiler.instructions import literal, vector_of
-from clebschjax.backends.compiler.render import Renderer
+from clebschjax.backends.compiler.render import UNLIKELY, Renderer
+from clebschjax.backends.runtime import handler, service
+from clebschjax.backends.runtime.code import Module
 
 _LONG = np.dtype(np.int64)
 _CACHE_LINE = 64
-_Host = ctypes.CFUNCTYPE(None, ctypes.c_int32, ctypes.POINTER(ctypes.c_int32))
-_in_use: "weakref.WeakValueDictionary[int, CpuKernel]" = weakref.WeakValueDictionary()
-_compiling = threading.Lock()
+# The start of a %Call of handler.ll: how to post a message, the count of interrupts, and its value.
+_CALL = "{ ptr, ptr, i64 }"
 
 
 class _ForCpu(Renderer):
@@ -34,7 +33,7 @@ class _ForCpu(Renderer):
     """
 
     def __init__(self, analysis: Analysis, lanes: int, careful: bool) -> None:
-        super().__init__(analysis, lanes, careful)
+        super().__init__(analysis, lanes, careful, brief=1)
         self._head: list[str] = []
         self._bases = {buffer: name for buffer, (name, _) in self.constants().items()}
         self.scratch_bytes = 0
@@ -81,12 +80,25 @@ class _ForCpu(Renderer):
         return pointer, apart
 
     def call_back(self, position: int, arguments: Sequence[str]) -> None:
-        array = f"%arguments{position}"
-        self._head.append(f"{array} = alloca i32, i32 {len(arguments) + 1}")
-        for k, argument in enumerate(arguments):
-            place = self.emit(f"getelementptr i32, ptr {array}, i32 {k}")
-            self.write(f"store i32 {argument}, ptr {place}")
-        self.write(f"call void %host(i32 {position}, ptr {array})")
+        if len(arguments) > service.MOST_ARGUMENTS:
+            raise Unsupported(f"a callback with over {service.MOST_ARGUMENTS} arguments")
+        message = f"%message{position}"
+        self._head.append(f"{message} = alloca [16 x i64]")
+        for k, word in enumerate([position, *arguments]):
+            place = self.emit(f"getelementptr i32, ptr {message}, i32 {k}")
+            self.write(f"store i32 {word}, ptr {place}")
+        self.emit(f"call i1 {self._of_call(0, 'ptr')}(ptr %call, ptr {message}, ptr null)")
+
+    def pause(self, label: str) -> None:
+        """Give the block up at an interrupt."""
+        now = self.emit(f"load volatile i64, ptr {self._of_call(1, 'ptr')}")
+        changed = self.emit(f"icmp ne i64 {now}, {self._of_call(2, 'i64')}")
+        self.write(f"br i1 {changed}, label %bail, label %{label}{UNLIKELY}")
+
+    def _of_call(self, field: int, kind: str) -> str:
+        """It is read where it is needed, and so takes up no register."""
+        place = self.emit(f"getelementptr {_CALL}, ptr %call, i32 0, i32 {field}")
+        return self.emit(f"load volatile {kind}, ptr {place}")
 
     @property
     def _ramp(self) -> str:
@@ -111,83 +123,54 @@ class _ForCpu(Renderer):
         return "\n".join([
             *(f"{name} = private constant {data}" for name, data in self.constants().values()),
             *self.instructions.declarations,
-            "define i1 @block(ptr %buffers, i64 %first, i64 %end, ptr %scratch, ptr %host)"
+            "define i1 @block(ptr %buffers, i64 %first, i64 %end, ptr %scratch, ptr %call)"
             ' nounwind "prefer-vector-width"="512" {',
             *("entry:", *member, *self._head, *body, "ret i1 false", "bail:", "ret i1 true", "}"),
         ])  # fmt: skip
 
 
-def cpu_kernel(analysis: Analysis, lanes: int) -> "CpuKernel":
-    """The kernel of a graph. One that has the same code and is still in use is used again."""
-    handler.threading_functions()
-    quick = _ForCpu(analysis, lanes, careful=False)
-    source, frozen = quick.module(), freeze(analysis) if analysis.has_fallback else b""
-    functions = [id(callback.function) for callback in analysis.callbacks]
-    identity = source + hashlib.sha256(frozen).hexdigest() + repr(functions)
-    key = int.from_bytes(llvm.digest(identity)[:8], "little") | 1
-    with _compiling:
-        if (kernel := _in_use.get(key)) is None:
-            callbacks = [(x.function, len(x.args)) for x in analysis.callbacks]
-            kernel = _in_use[key] = CpuKernel(
-                key, source, frozen, lanes, quick.scratch_bytes, callbacks
-            )
-    return kernel
+def _complete(frozen: bytes, lanes: int) -> str:
+    return _ForCpu(thaw(frozen), lanes, careful=True).module()
 
 
 class CpuKernel:
-    """A function of one member as machine code, which XLA can call for as long as this exists.
+    """A function of one member as machine code. Equal functions share theirs.
 
-    Its source leaves out the rare branches, which take the longest to compile. Once a member needs
-    one, the frozen graph is rendered in full and takes its place. The two round alike.
+    XLA can compile calls of it while this object exists, and an executable then keeps the code.
+    The rare branches are compiled when a member first needs one. They change no rounding.
     """
 
-    def __init__(
-        self,
-        key: int,
-        source: str,
-        frozen: bytes,
-        lanes: int,
-        scratch_bytes: int,
-        callbacks: Sequence[tuple[Callable[..., Any], int]],
-    ) -> None:
-        self._key, self._lanes, self._scratch_bytes = key, lanes, scratch_bytes
-        self._callbacks, self._frozen = callbacks, frozen
-        self._libraries, self._lock = [llvm.Library(source)], threading.Lock()
-        serve = weakref.WeakMethod(self._serve)
-        self._host = _Host(lambda *request: serve()(*request))  # type: ignore[misc]
-        entry, host = self._libraries[0].address("block"), llvm.address_of(self._host)
-        self._record = handler.register(self._key, entry, host, lanes, self._scratch_bytes)
-        weakref.finalize(self, setattr, self._record, "key", 0).atexit = False
+    def __init__(self, analysis: Analysis, lanes: int) -> None:
+        quick = _ForCpu(analysis, lanes, careful=False)
+        source, frozen = quick.module(), freeze(analysis) if analysis.has_fallback else b""
+        callbacks = [(x.function, len(x.args)) for x in analysis.callbacks]
+        identity = source + hashlib.sha256(frozen).hexdigest() + repr([id(f) for f, _ in callbacks])
+        self._key = int.from_bytes(llvm.digest(identity)[:8], "little") >> 1 | 1
+        self._lanes, self._scratch_bytes = lanes, quick.scratch_bytes
+        complete = partial(_complete, frozen, lanes)
+        module = Module(source, complete, lanes, quick.scratch_bytes, callbacks)
+        weakref.finalize(self, service.acquire(self._key, module)).atexit = False
 
-    def scratch_bytes(self, members: int) -> int:
+    def __reduce__(self) -> NoReturn:
+        raise ValueError(
+            "This program calls a kernel of clebschjax, whose machine code exists only in this "
+            "process, so it cannot be serialized. Pass backend='xla', use jax.export, or keep "
+            "kernels between processes with JAX's persistent compilation cache."
+        )
+
+    def scratch_bytes(self, members: int, devices: int = 1) -> int:
         """What the threads of a call need in all."""
-        return self._threads(members) * self._scratch_bytes
+        return self._threads(members, devices) * self._scratch_bytes
 
-    def _threads(self, members: int) -> int:
-        return min(cores(), ceil_div(members, self._lanes))
+    def _threads(self, members: int, devices: int) -> int:
+        """The CPU devices of a program share the cores. Each has a thread at least."""
+        return max(min(machine.cores() // devices, ceil_div(members, self._lanes)), 1)
 
     def __call__(
-        self, members: int, results: Sequence[ShapeDtypeStruct], *inputs: Array
+        self, members: int, results: Sequence[ShapeDtypeStruct], *inputs: Array, devices: int = 1
     ) -> list[Array]:
-        threads = self._threads(members)
-        launch = np.array([self._key, members, threads], np.uint64).view(np.uint32)
+        threads = self._threads(members, devices)
         shapes = [ShapeDtypeStruct((members, *x.shape), x.dtype) for x in results]
         scratch = ShapeDtypeStruct((threads, self._scratch_bytes), np.uint8)
-        return list(jax.ffi.ffi_call(handler.TARGET, [*shapes, scratch])(launch, *inputs))[:-1]
-
-    def _serve(self, request: int, arguments: Any) -> None:
-        """Make a callback, or for a negative request put the whole function in place."""
-        if request >= 0:
-            function, count = self._callbacks[request]
-            function(*map(np.int32, arguments[:count]))
-            return
-        with self._lock:
-            if frozen := self._frozen:
-                self._frozen = b""
-                careful = _ForCpu(thaw(frozen), self._lanes, careful=True)
-                self._libraries.append(llvm.Library(careful.module()))
-                self._record.entry = self._libraries[-1].address("block")
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        call = jax.ffi.ffi_call(handler.TARGET, [*shapes, scratch])
+        return list(call(*inputs, launch=np.array([self._key, members, threads], np.int64)))[:-1]

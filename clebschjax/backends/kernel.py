@@ -9,7 +9,7 @@ from clebschjax.backends import llvm, rules  # noqa: F401
 from clebschjax.backends.compiler.analysis import Analysis
 from clebschjax.backends.compiler.graph import MAX_NODES, too_large
 from clebschjax.backends.compiler.translate import translate
-from clebschjax.backends.cpu import CpuKernel, cpu_kernel
+from clebschjax.backends.cpu import CpuKernel
 from clebschjax.backends.cuda.grid import CudaKernel
 
 
@@ -26,7 +26,7 @@ def compile_kernel(
     widest = max((x.dtype.itemsize for x in member.out_avals if x.dtype.kind == "f"), default=8)
     lanes = 1 if alone else llvm.vector_bytes() // widest
     with _without_collection():
-        return cpu_kernel(_analysis(member, shared, budget), lanes)
+        return CpuKernel(_analysis(member, shared, budget), lanes)
 
 
 def _analysis(member: Jaxpr, shared: Sequence[bool], budget: int) -> Analysis:

@@ -63,13 +63,16 @@ class Library:
     Args:
         source: The module's IR.
         symbols: The addresses of the functions that it declares.
+        optimized: Whether its speed matters more than the time to compile it.
     """
 
-    def __init__(self, source: str, symbols: Mapping[str, int] | None = None) -> None:
+    def __init__(
+        self, source: str, symbols: Mapping[str, int] | None = None, optimized: bool = True
+    ) -> None:
         llvm = binding()
         name, features = processor()
         target = llvm.Target.from_triple(llvm.get_process_triple())
-        machine = target.create_target_machine(name, features, opt=2, jit=True)
+        machine = target.create_target_machine(name, features, opt=2 * optimized, jit=True)
         for symbol, address in (symbols or {}).items():
             llvm.add_symbol(symbol, address)
         # A context keeps every constant that it has seen, so each module gets its own.

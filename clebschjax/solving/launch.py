@@ -29,7 +29,7 @@ def launch(member: Callable[..., Any], request: Request, *static: Any) -> Any:
         else:
             results = compiled(*arrays)
         if program.progress is not None:
-            jax.debug.callback(program.progress.close, jax.tree.leaves(results)[0].sum())
+            program.progress.close_after(jax.tree.leaves(results)[0])
     return results
 
 

@@ -4,8 +4,11 @@ import threading
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+from jax import Array
 from tqdm import tqdm
 
+from clebschjax._unstable import Tracer
 from clebschjax.transforms.simulation import PROGRESS_UNITS
 
 _lock = threading.Lock()
@@ -26,8 +29,17 @@ class Bar:
             bar = _open[self]
             bar.update(min(int(units), bar.total - bar.n))
 
-    def close(self, _: Any) -> None:
-        """End the bar. The argument makes the call wait for the run."""
+    def close_after(self, result: Array) -> None:
+        """End the bar when the run has ended, also if it is interrupted."""
+        if isinstance(result, Tracer):
+            jax.debug.callback(self._close, result.sum())
+            return
+        try:
+            result.block_until_ready()
+        finally:
+            self._close()
+
+    def _close(self, *_: Any) -> None:
         with _lock:
             if self in _open:
                 _open.pop(self).close()

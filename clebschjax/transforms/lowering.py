@@ -5,11 +5,13 @@ from functools import partial
 from itertools import chain, compress
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array, ShapeDtypeStruct
 
 from clebschjax._settings import own_settings
 from clebschjax._unstable import (
     ShapedArray,
+    count_devices,
     count_partitions,
     is_for_export,
     keep_alive,
@@ -20,7 +22,7 @@ from clebschjax.backends import lapack, xla
 from clebschjax.backends.blocks import count_members, in_blocks
 from clebschjax.backends.cuda.grid import CudaKernel
 from clebschjax.transforms.choice import Shapes, Task, choose_backend, member_jaxpr
-from clebschjax.transforms.memory import bytes_of, require_room
+from clebschjax.transforms.memory import bytes_of, require_room, require_stacks
 
 # What the members of a block may return, before it is added up.
 _SUMMED_BYTES, _GPU_SUMMED_BYTES = 2**26, 2**29
@@ -48,10 +50,12 @@ def lower(platform: str | None, context: Any, *arrays: Any, task: Task) -> Any:
             engine = _by_xla(task, shapes, members, platform, exported)
         else:
             keep_alive(context, kernel)
-            engine = _by_kernel(kernel, task, results, members)
+            engine = _by_kernel(kernel, task, results, members, count_devices(context))
         if not exported:
             held = bytes_of([*plain, *context.avals_out])
             require_room(held, engine.working_bytes, platform, devices)
+            if isinstance(kernel, CudaKernel):
+                require_stacks(lambda: kernel.stack_bytes, (held + engine.working_bytes) // devices)
         lowering = mlir.lower_fun(
             lambda *x: in_blocks(
                 engine.function, results, engine.widest, x, task.shared, task.summed
@@ -72,12 +76,15 @@ def _by_xla(
     return _Engine(function, widest, each * min(widest, members))
 
 
-def _by_kernel(kernel: Any, task: Task, results: list[ShapeDtypeStruct], members: int) -> _Engine:
-    def function(*inputs: Array) -> list[Array]:
-        return kernel(count_members(inputs, task.shared), results, *inputs)
-
+def _by_kernel(
+    kernel: Any, task: Task, results: list[ShapeDtypeStruct], members: int, devices: int
+) -> _Engine:
     on_gpu, summed = isinstance(kernel, CudaKernel), bytes_of(compress(results, task.summed))
+    sharing = {} if on_gpu else {"devices": min(devices, jax.local_device_count("cpu"))}
+
+    def function(*inputs: Array) -> list[Array]:
+        return kernel(count_members(inputs, task.shared), results, *inputs, **sharing)
+
     room = _GPU_SUMMED_BYTES if on_gpu else _SUMMED_BYTES
     widest = min(max(room // summed, 64), members) if summed else members
-    scratch = kernel.scratch_bytes(widest) if on_gpu else 0
-    return _Engine(function, widest, widest * summed + scratch)
+    return _Engine(function, widest, widest * summed + kernel.scratch_bytes(widest, **sharing))

@@ -1,15 +1,15 @@
 """Whether a run fits in memory, decided before any of it is allocated."""
 
-import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import jax
 
 from clebschjax._arrays import ceil_div
+from clebschjax.backends.cuda import driver, trial
+from clebschjax.backends.machine import host_memory
 
 
 def require_memory(row_bytes: int, rows: int, steps: int | None, mesh: Any) -> None:
@@ -58,6 +58,25 @@ def require_room(held: int, working: int, platform: str | None, partitions: int)
         )
 
 
+def require_stacks(stack: Callable[[], int], used: int) -> None:
+    """Raise a ValueError if a GPU has no room for the stacks of a kernel, beside XLA's pool.
+
+    Args:
+        stack: Gives the bytes of one thread's stack.
+        used: Those of the run's arrays on each GPU.
+    """
+    for device in trial.local_gpus():
+        for gpu in driver.gpus()[device.local_hardware_id :][:1]:
+            pool = max((device.memory_stats() or {}).get("pool_bytes") or 0, used)
+            if (stacks := stack() * gpu.threads) + pool > gpu.memory:
+                raise ValueError(
+                    f"The driver would reserve about {stacks / 1e9:.3g} GB for the stacks of this "
+                    f"run's kernels, but XLA's arrays leave {(gpu.memory - pool) / 1e9:.3g} GB of "
+                    "the GPU. Set XLA_PYTHON_CLIENT_PREALLOCATE=false before JAX starts, run fewer "
+                    "members at a time, or use backend='xla'."
+                )
+
+
 def bytes_of(arrays: Iterable[Any]) -> int:
     return sum(x.size * x.dtype.itemsize for x in arrays)
 
@@ -70,38 +89,3 @@ def _memory(devices: tuple[Any, ...]) -> int:
             if limit := (device.memory_stats() or {}).get("bytes_limit"):
                 return limit * len(devices)
     return host_memory() * len({device.process_index for device in devices})
-
-
-def host_memory(root: Path = Path("/")) -> int:
-    """The machine's memory, or the least that any control group around this process allows."""
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows does not say.
-        physical = 2**40
-    limits = (_text(file).strip() for file in _limit_files(root))
-    return min([physical, *(int(text) for text in limits if text.isdigit())])
-
-
-def _limit_files(root: Path) -> Iterator[Path]:
-    """Those of this process's groups and of all above them, in versions 1 and 2 of cgroups."""
-    for line in _text(root / "proc/self/cgroup").splitlines() or ["0::/"]:
-        _, controllers, path = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        name, group = (
-            "memory.limit_in_bytes" if controllers else "memory.max",
-            Path(path.lstrip("/")),
-        )
-        # A container may see only the end of its group's path, or none of it.
-        for skipped in range(len(group.parts) + 1):
-            seen = Path(*group.parts[skipped:])
-            if (mount := root / "sys/fs/cgroup" / controllers).joinpath(seen).is_dir():
-                yield from (mount / folder / name for folder in (seen, *seen.parents))
-                break
-
-
-def _text(file: Path) -> str:
-    try:
-        return file.read_text(encoding="utf-8")
-    except OSError:
-        return ""

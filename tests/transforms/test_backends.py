@@ -7,7 +7,7 @@ import pytest
 from jax import export
 
 import clebschjax as cj
-from clebschjax.backends import cpu
+from clebschjax.backends import machine
 from tests.support import (
     BODY,
     KIDA,
@@ -64,7 +64,7 @@ def test_they_agree_to_round_off():
 def test_a_kernel_gives_the_same_alone_and_on_any_number_of_cores(monkeypatch):
     mus, results = KIDA.sample(37), []
     for cores in 1, 5:
-        monkeypatch.setattr(cpu, "cores", lambda cores=cores: cores)
+        monkeypatch.setattr(machine, "cores", lambda cores=cores: cores)
         results.append(
             cj.solve_ensemble(KIDA, mus[: 32 + cores], 0.1, 200, save_every=None).mu[:33]
         )

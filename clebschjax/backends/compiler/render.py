@@ -29,8 +29,11 @@ from clebschjax.backends.compiler.instructions import (
     type_of,
     vector_of,
 )
+from clebschjax.backends.compiler.loops import long_loops
 from clebschjax.backends.compiler.schedule import Schedule
 
+UNLIKELY = ', !prof !{!"branch_weights", i32 1, i32 1000}'
+"""Ends a branch whose first way is rare."""
 _BYTE = np.dtype(np.uint8)
 
 
@@ -41,9 +44,11 @@ class Renderer(ABC):
         analysis: The graph.
         lanes: How many members run side by side.
         careful: Whether to write the rare branches. Otherwise they jump to the label `bail`.
+        brief: How many levels deep a loop may be without a `pause`. None for no pause at all.
     """
 
-    def __init__(self, analysis: Analysis, lanes: int, careful: bool) -> None:
+    def __init__(self, analysis: Analysis, lanes: int, careful: bool, brief: int | None) -> None:
+        self._long = set() if brief is None else long_loops(analysis, careful, brief)
         self.analysis, self.lanes, self._careful = analysis, lanes, careful
         self.instructions = Instructions()
         self.varying = analysis.varying if lanes > 1 else set()
@@ -62,6 +67,10 @@ class Renderer(ABC):
     @abstractmethod
     def call_back(self, position: int, arguments: Sequence[str]) -> None:
         """Call one of the analysis' callbacks."""
+
+    def pause(self, label: str) -> None:
+        """Start a turn of a long loop with a way out. The turn goes on in the block `label`."""
+        raise NotImplementedError
 
     def body(self, block: str) -> list[str]:
         """The instructions, which continue the given basic block and leave the last one open."""
@@ -243,6 +252,10 @@ class Renderer(ABC):
         first = self._values([x.args[0] for x in carried], carried)
         self._names.update({x: f"%v{next(self._numbers)}" for x in carried})
         self._open(loop.test, label)
+        if loop in self._long:
+            self._region = loop.test
+            self.pause(f"{label}.on")
+            self._label(f"{label}.on")
         self._effects(loop.test)
         (going,) = self._values([loop.condition], [loop.condition])
         self._open(loop.body, f"{label}.body")
@@ -273,7 +286,7 @@ class Renderer(ABC):
         after = self._values([x.args[1] for x in merged], merged)
 
         self._region, before = outer, self._blocks[outer]
-        weights = ', !prof !{!"branch_weights", i32 1, i32 1000}' if branch.rare else ""
+        weights = UNLIKELY if branch.rare else ""
         self.write(f"br i1 {taken}, label %{label}.arm, label %{label}{weights}\n{label}.arm:")
         self._lines[outer] += self._lines.pop(branch.body)
         self.write(f"br label %{label}")

@@ -1,7 +1,10 @@
-"""An ensemble on a grid of threads: one launch, and a second for members that need a fallback."""
+"""An ensemble on a grid of threads: one launch, and a second for members that need a fallback.
 
-from collections.abc import Sequence
-from functools import partial
+On a GPU that would end a long launch, each of the two is as many short ones as it takes.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +13,15 @@ from jax import Array, ShapeDtypeStruct, lax
 
 from clebschjax._arrays import ceil_div
 from clebschjax.backends.compiler.analysis import Analysis
-from clebschjax.backends.cuda import ptx
+from clebschjax.backends.cuda import driver, ptx
 from clebschjax.backends.cuda.thread import BLOCK, Thread, thread
 
 # Threads get this much scratch in all, or up to the larger amount to be enough to fill a GPU.
 _SCRATCH_BYTES, _MOST_SCRATCH_BYTES, _FILLING_THREADS = 2**28, 2**31, 2**15
+# A launch lasts a thread's time for each wave of threads, so a short one has only so many.
+_MOST_RESUMABLE_THREADS = 2**15
+
+_Launch = Callable[[list[Array], list[ShapeDtypeStruct]], list[Array]]
 
 
 class CudaKernel:
@@ -27,17 +34,23 @@ class CudaKernel:
     def __init__(self, analysis: Analysis, shared: Sequence[bool]) -> None:
         ptx.target()  # Refuse now if LLVM cannot write PTX.
         self._shared = shared
-        render = partial(thread, analysis, len(shared))
+        self._resumable = any(gpu.has_watchdog for gpu in driver.gpus())
+        render = partial(thread, analysis, len(shared), resumable=self._resumable)
         self.quick = render(careful=False)
         self.careful = render(careful=True) if analysis.has_fallback else None
+
+    @cached_property
+    def stack_bytes(self) -> int:
+        """About what the driver reserves for each resident thread, outside XLA's pool."""
+        return max(x.stack_bytes() for x in (self.quick, self.careful) if x is not None)
 
     def scratch_bytes(self, members: int) -> int:
         """What the threads of a launch need in all. The careful ones take over the same memory."""
         each = self.quick.scratch_bytes
         room = min(max(_SCRATCH_BYTES, each * _FILLING_THREADS), _MOST_SCRATCH_BYTES)
-        needs = [each * _blocks(self.quick, members, room)]
+        needs = [each * self._blocks(self.quick, members, room)]
         if (careful := self.careful) is not None:
-            needs.append(careful.scratch_bytes * _blocks(careful, members, _SCRATCH_BYTES))
+            needs.append(careful.scratch_bytes * self._blocks(careful, members, _SCRATCH_BYTES))
         return BLOCK * max(needs)
 
     def __call__(
@@ -53,18 +66,53 @@ class CudaKernel:
             ShapeDtypeStruct((), np.int32),
         ]
 
-        def launch(thread: Thread, updated: list[Array]) -> list[Array]:
-            return ptx.launch(thread.source, _blocks(thread, members, room), read, updated, written)
-
-        arrays = launch(self.quick, [jnp.int32(0)])
-        if (careful := self.careful) is not None:
-            # Unlike a branch, a loop of one turn leaves the arrays where they are.
-            _, arrays = lax.while_loop(
-                lambda state: state[0],
-                lambda state: (jnp.array(False), launch(careful, state[1])),
-                (arrays[-1] > 0, arrays),
+        def launch(thread: Thread, needed: Array, arrays: list[Array]) -> list[Array]:
+            blocks = self._blocks(thread, members, room)
+            return (_in_short_launches if self._resumable else _once)(
+                partial(ptx.launch, thread.source, blocks, read), blocks, needed, arrays
             )
+
+        if self._resumable:
+            arrays = launch(self.quick, jnp.array(True), list(map(jnp.zeros_like, written)))
+        else:
+            blocks = self._blocks(self.quick, members, room)
+            arrays = ptx.launch(self.quick.source, blocks, read, [jnp.int32(0)], written)
+        if self.careful is not None:
+            arrays = launch(self.careful, arrays[-1] > 0, arrays)
         return [_members_first(x, model.dtype) for x, model in zip(arrays, results, strict=False)]
+
+    def _blocks(self, thread: Thread, members: int, room: int) -> int:
+        """A thread for each member, or as many as there is room for, but one block at least."""
+        needed = ceil_div(
+            min(members, _MOST_RESUMABLE_THREADS) if self._resumable else members, BLOCK
+        )
+        if not thread.scratch_bytes:
+            return needed
+        return min(needed, max(room // (BLOCK * thread.scratch_bytes), 1))
+
+
+def _once(launch: _Launch, blocks: int, needed: Array, arrays: list[Array]) -> list[Array]:
+    """Unlike a branch, a loop of one turn leaves the arrays where they are."""
+    return lax.while_loop(
+        lambda state: state[0],
+        lambda state: (jnp.array(False), launch(state[1], _shapes(arrays))),
+        (needed, arrays),
+    )[1]
+
+
+def _in_short_launches(
+    launch: _Launch, blocks: int, needed: Array, arrays: list[Array]
+) -> list[Array]:
+    start = [*arrays, jnp.zeros((2, blocks * BLOCK), np.int32), needed.astype(np.int32)]
+    return lax.while_loop(
+        lambda state: state[-1] > 0,
+        lambda state: launch([*state[:-1], jnp.int32(0)], _shapes(start)),
+        start,
+    )[:-2]
+
+
+def _shapes(arrays: Sequence[Array]) -> list[ShapeDtypeStruct]:
+    return [ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
 
 
 def _members_last(x: Array) -> Array:
@@ -75,11 +123,3 @@ def _members_last(x: Array) -> Array:
 def _members_first(x: Array, dtype: np.dtype) -> Array:
     x = jnp.moveaxis(x, -1, 0)
     return lax.complex(x[..., 0], x[..., 1]) if dtype.kind == "c" else x
-
-
-def _blocks(thread: Thread, members: int, room: int) -> int:
-    """A thread for each member, or as many as there is room for, but one block at least."""
-    needed = ceil_div(members, BLOCK)
-    if not thread.scratch_bytes:
-        return needed
-    return min(needed, max(room // (BLOCK * thread.scratch_bytes), 1))

@@ -6,7 +6,9 @@ from typing import NamedTuple
 from clebschjax._arrays import ceil_div
 from clebschjax.backends.compiler.analysis import Analysis
 from clebschjax.backends.compiler.graph import Buffer, Node, Unsupported
-from clebschjax.backends.compiler.render import Renderer
+from clebschjax.backends.compiler.instructions import type_of
+from clebschjax.backends.compiler.render import UNLIKELY, Renderer
+from clebschjax.backends.cuda.lifetimes import kept_in_memory, most_alive
 
 ENTRY = "clebschjax_members"
 BLOCK = 64
@@ -15,6 +17,9 @@ BLOCK = 64
 _MOST_POINTERS = 512
 # A thread's position in its block, the block's in the grid, and the number of blocks.
 _REGISTERS = "tid", "ctaid", "nctaid"
+_REGISTER_BYTES = 255 * 4
+# A resumable thread stops after so many cycles, which are about 20 ms.
+_CYCLES = 2**25
 
 
 class Thread(NamedTuple):
@@ -28,15 +33,25 @@ class Thread(NamedTuple):
     function runs all members. One that meets a rare branch is given up and added to the list
     `left`, whose `count` is updated. The careful function runs that list, and updates all that the
     quick one has written.
+
+    A resumable thread stops when its time is up, and the next launch goes on from there. It
+    updates all of those arrays, and two more that start as zeros: `places` has two integers for
+    each thread, and `stopped` becomes 1 if any thread has more to do.
     """
 
     source: str
     scratch_bytes: int
 
+    def stack_bytes(self) -> int:
+        """An estimate of what the assembler will not fit in registers."""
+        return max(8 * most_alive(self.source.split("\n")) - _REGISTER_BYTES, 0)
 
-def thread(analysis: Analysis, inputs: int, careful: bool) -> Thread:
+
+def thread(analysis: Analysis, inputs: int, careful: bool, resumable: bool) -> Thread:
     """The quick or the careful thread of a graph that has so many inputs."""
-    renderer = _ForThread(analysis, careful)
+    renderer = (
+        _ForResumableThread(analysis, careful) if resumable else _ForThread(analysis, careful)
+    )
     return Thread(renderer.module(inputs), renderer.scratch_bytes)
 
 
@@ -47,8 +62,8 @@ class _ForThread(Renderer):
     interleaved entry by entry.
     """
 
-    def __init__(self, analysis: Analysis, careful: bool) -> None:
-        super().__init__(analysis, 1, careful)
+    def __init__(self, analysis: Analysis, careful: bool, brief: int | None = None) -> None:
+        super().__init__(analysis, 1, careful, brief)
         self._tables = {buffer: name for buffer, (name, _) in self.constants().items()}
         self._starts: dict[Buffer, int] = {}
         self.scratch_bytes = 0
@@ -82,7 +97,7 @@ class _ForThread(Renderer):
         raise Unsupported("a callback, which a GPU cannot make")
 
     def module(self, inputs: int) -> str:
-        body = self.body("run")
+        body = self._member()
         if self._careful:
             wanted, bail = "%count", []
             start = ["%choice = getelementptr i32, ptr %left, i64 %turn"]
@@ -103,28 +118,38 @@ class _ForThread(Renderer):
             *(f"declare i32 @llvm.nvvm.read.ptx.sreg.{name}.x()" for name in _REGISTERS),
             f"define ptx_kernel void @{ENTRY}({self._parameters(inputs)}) nounwind {{",
             "entry:", *self._prologue(), *_widened("wanted", f"load i32, ptr {wanted}"),
-            "br label %test",
+            *self._first_turn(), "br label %test",
             "test:",
-            "%turn = phi i64 [%thread, %entry], [%later, %next]",
+            "%turn = phi i64 [%start, %entry], [%later, %next]",
             "%more = icmp ult i64 %turn, %wanted",
             "br i1 %more, label %run, label %done",
             "run:", *start, *body, "br label %next", *bail,
-            "next:", "%later = add i64 %turn, %threads", "br label %test",
-            "done:", "ret void", "}",
+            "next:", "%later = add i64 %turn, %threads", *self._last_lines(), "}",
         ])  # fmt: skip
+
+    def _member(self) -> list[str]:
+        return self.body("run")
+
+    def _first_turn(self) -> list[str]:
+        return ["%start = add i64 %thread, 0"]
+
+    def _last_lines(self) -> list[str]:
+        return ["br label %test", "done:", "ret void"]
+
+    def _written(self, outputs: list[str]) -> tuple[list[str], list[str]]:
+        """The arrays that are written, and those of them that are updated."""
+        written = [*outputs, "%scratch", "%left", "%count"]
+        return written, written if self._careful else ["%count"]
 
     def _parameters(self, inputs: int) -> str:
         outputs = sum(buffer.kind == "output" for buffer in self.analysis.buffers)
         arrays = [f"%array{k}" for k in range(inputs + outputs)]
-        read, written = (
-            ["%all", *arrays[:inputs]],
-            [*arrays[inputs:], "%scratch", "%left", "%count"],
-        )
+        read, (written, updated) = ["%all", *arrays[:inputs]], self._written(arrays[inputs:])
         if len(read) + 2 * len(written) > _MOST_POINTERS:
             raise Unsupported(f"its {len(arrays)} arrays, which one launch cannot be given")
         return ", ".join([
             *(f"ptr noalias readonly {name}" for name in read),
-            *(f"ptr {name}.before" for name in (written if self._careful else ["%count"])),
+            *(f"ptr {name}.before" for name in updated),
             *(f"ptr noalias {name}" for name in written),
         ])  # fmt: skip
 
@@ -140,6 +165,73 @@ class _ForThread(Renderer):
             f"%stretch = getelementptr [{self.scratch_bytes} x i8], ptr %scratch, i64 %before",
             *(f"%own{n} = getelementptr [{n} x i8], ptr %stretch, i64 %tid" for n in (1, 2, 4, 8)),
         ]
+
+
+class _ForResumableThread(_ForThread):
+    """It can stop between members, and at a turn of a loop over segments or over longer parts.
+
+    Its place is the turn of its member, and the number of the pause that it stopped at, or zero.
+    """
+
+    def __init__(self, analysis: Analysis, careful: bool) -> None:
+        super().__init__(analysis, careful, brief=2)
+        self._pauses: list[str] = []
+        self._clock = self.instructions.call("i64", "llvm.nvvm.read.ptx.sreg.clock64", [])
+
+    def pause(self, label: str) -> None:
+        self._pauses.append(label)
+        for line in self._unless_late(label, f"{label}.stop"):
+            self.write(line)
+        self.write(f"{label}.stop:\nstore i32 {len(self._pauses)}, ptr %pause.at\nbr label %stop")
+
+    def _unless_late(self, onward: str, otherwise: str) -> list[str]:
+        return [
+            f"%{onward}.now = {self._clock}",
+            f"%{onward}.spent = sub i64 %{onward}.now, %began",
+            f"%{onward}.late = icmp ugt i64 %{onward}.spent, {_CYCLES}",
+            f"br i1 %{onward}.late, label %{otherwise}, label %{onward}{UNLIKELY}",
+        ]
+
+    def _member(self) -> list[str]:
+        # The last line is a mark for the branch that ends the body.
+        lines = "\n".join(["fresh:", *self.body("fresh"), ""]).split("\n")
+        labels = {f"{label}:" for label in self._pauses}
+        cuts = [k for k, line in enumerate(lines) if line in labels]
+        types = {name: type_of(node.dtype) for node, name in self._names.items()}
+        ways = " ".join(f"i32 {k}, label %{label}" for k, label in enumerate(self._pauses, 1))
+        return [
+            "%pause = load i32, ptr %pause.at",
+            "store i32 0, ptr %pause.at",
+            f"switch i32 %pause, label %fresh [{ways}]",
+            *kept_in_memory(lines, cuts, types, self._another_word),
+        ]
+
+    def _another_word(self) -> str:
+        self.scratch_bytes += 8
+        return f"getelementptr [8 x i8], ptr %own8, i64 {BLOCK * (self.scratch_bytes // 8 - 1)}"
+
+    def _first_turn(self) -> list[str]:
+        return [
+            f"%began = {self._clock}",
+            "%passed.at = getelementptr i32, ptr %places, i64 %thread",
+            "%pause.at = getelementptr i32, ptr %passed.at, i64 %threads",
+            *_widened("passed", "load i32, ptr %passed.at"),
+            "%start = add i64 %thread, %passed",
+        ]
+
+    def _last_lines(self) -> list[str]:
+        return [
+            "%passing = sub i64 %later, %thread",
+            "%passing.32 = trunc i64 %passing to i32",
+            "store i32 %passing.32, ptr %passed.at",
+            *self._unless_late("test", "stop"),
+            "stop:", "store i32 1, ptr %stopped", "br label %done",
+            "done:", "ret void",
+        ]  # fmt: skip
+
+    def _written(self, outputs: list[str]) -> tuple[list[str], list[str]]:
+        written = [*super()._written(outputs)[0], "%places", "%stopped"]
+        return written, written
 
 
 def _widened(name: str, instruction: str) -> list[str]:
