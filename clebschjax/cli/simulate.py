@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
+import numpy as np
+
 from clebschjax.analysis.drift import drift
 from clebschjax.cli import sources
 from clebschjax.cli.chunks import Chunks
@@ -70,7 +72,7 @@ def command(flags: Namespace) -> ExitCode:
 def _new_run(flags: Namespace) -> Run:
     settings, states = new_settings(flags), None
     if flags.states is not None:
-        states = read_states(flags.states, settings.model().algebra.dim)
+        states = _given_states(flags.states, settings)
         if flags.members not in (None, len(states)):
             raise ValueError(
                 f"{flags.states} has {len(states)} states, got --members {flags.members}. "
@@ -83,8 +85,13 @@ def _new_run(flags: Namespace) -> Run:
 def _saved_run(flags: Namespace) -> Run:
     past, notes = storage.read(flags.resume)
     settings = resumed_settings(flags, notes)
-    states = flags.states and read_states(flags.states, settings.model().algebra.dim)
+    states = flags.states and _given_states(flags.states, settings)
     return Run(settings, past, states, flags.backend or "auto")
+
+
+def _given_states(path: Path, settings: Settings) -> np.ndarray:
+    model = settings.model()
+    return read_states(path, model.algebra.dim, getattr(model, "labels", ()))
 
 
 def _require_replaceable(path: Path) -> None:

@@ -9,11 +9,14 @@ import csv
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from tokenize import TokenError
 from typing import NamedTuple
 
 import numpy as np
+
+from clebschjax.cli.columns import named_columns
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -29,12 +32,16 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_states(path: Path, dim: int) -> np.ndarray:
+_Columns = list[int]
+
+
+def read_states(path: Path, dim: int, labels: Sequence[str] = ()) -> np.ndarray:
     """Read one state from each row of a file, as a float64 array of shape (members, dim).
 
     The file is a .npy array or a table of text. A table may have a title, a header and comments
     after #. Commas, semicolons, bars, tabs or spaces separate its values, whose decimal mark is a
-    point or a comma. Columns are read by position. A first column with a blank name is an index,
+    point or a comma. Columns are taken by name, if the header has the labels or mu1 to mun. If not,
+    they are read by position, without those of text. A first column with a blank name is an index,
     as pandas and R write it.
 
     Raises:
@@ -44,7 +51,7 @@ def read_states(path: Path, dim: int) -> np.ndarray:
     data = path.read_bytes()
     try:
         is_array = data.startswith(np.lib.format.MAGIC_PREFIX)
-        return _read_array(path, dim) if is_array else _read_table(_decode(data), dim)
+        return _read_array(path, dim) if is_array else _read_table(_decode(data), dim, labels)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -90,22 +97,37 @@ def _decode(data: bytes) -> str:
     return text.translate(str.maketrans("−", "-", "\ufeff\u200b\x1a"))
 
 
-def _read_table(text: str, dim: int) -> np.ndarray:
-    lines = [_COMMENT.sub("", line) for line in re.split(r"\r\n|\r|\n", text)]
-    votes = Counter(filter(None, map(_separator, lines[-1000:])))
+def _read_table(text: str, dim: int, labels: Sequence[str]) -> np.ndarray:
+    written = re.split(r"\r\n|\r|\n", text)
+    lines = [_COMMENT.sub("", line) for line in written]
+    votes = Counter(filter(None, (_separator(line, dim) for line in lines[-1000:])))
     # A tie goes to the last line, which is data.
     separator = max(reversed(votes), key=votes.__getitem__, default=",")
+    if separator == "\t":
+        lines = _without_padding(lines)
     rows = [_Row(number, _split(line, separator)) for number, line in enumerate(lines, 1)]
-    rows = _data([row for row in rows if any(row.cells)], dim)
-    for row in rows:
-        _require_state(row, dim, len(rows))
+    headings, rows = _parted([row for row in rows if any(row.cells)], dim)
+    # NumPy writes its header as a comment.
+    comments = [
+        _Row(number, cells)
+        for number, line in enumerate(written[: rows[0].line - 1], 1)
+        for mark in dict.fromkeys([separator, ",", " "])
+        if line.startswith("#") and len(cells := _split(line[1:], mark)) == len(rows[0].cells)
+    ]
+    columns = _by_name([*comments, *headings], rows, dim, labels, separator)
+    columns = columns or _by_position(headings, rows, dim)
+    rows = [_state(row, columns, dim, len(rows)) for row in rows]
     _require_one_reading(rows, separator)
     return np.array([[_value(cell) for cell in row.cells] for row in rows])
 
 
-def _separator(line: str) -> str | None:
-    """The separator that a line suggests, if it is mostly numbers."""
-    if not re.search(r"(?<![\w.])\d", line) or len(_WORD.findall(line)) > 1:
+def _separator(line: str, dim: int) -> str | None:
+    """The separator that a line suggests, if it is mostly numbers or holds a state."""
+    if words := len(_WORD.findall(line)):
+        for separator in ";|\t, ":
+            if sum(map(_is_number, _split(line, separator))) >= dim and separator in line:
+                return separator
+    if not re.search(r"(?<![\w.])\d", line) or words > 1:
         return None
     bare = re.sub(r'"[^"]*"', "0", line).strip()
     for separator in ";|":
@@ -117,33 +139,83 @@ def _separator(line: str) -> str | None:
     return "\t" if "\t" in bare else " " if len(bare.split()) > 1 else ","
 
 
+def _without_padding(lines: list[str]) -> list[str]:
+    """Several tabs are one, unless the line has as many as a header that has no such run."""
+    single = [re.sub(r"\t\s*", "\t", line) for line in lines]
+    headers = (x for x in lines[:100] if not any(map(_is_value, x.split("\t"))))
+    exact = {x.count("\t") for x in headers if not re.search(r"\t\s", x)}
+    return [x if x.count("\t") in exact else y for x, y in zip(lines, single, strict=True)]
+
+
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = " ".join(line.split())
-    elif separator == "\t":
-        line = re.sub(r"\t\s*", "\t", line)
     if '"' not in line:
         return [cell.strip() for cell in line.split(separator)]
     cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return [cell.strip() for cell in cells]
 
 
-def _data(rows: list[_Row], dim: int) -> list[_Row]:
-    """Drop the title, the header, an index column, and empty columns at either side."""
+def _parted(rows: list[_Row], dim: int) -> tuple[list[_Row], list[_Row]]:
+    """The titles and headers, and the rows of data."""
     start = 0
     while start < len(rows) and _is_heading(rows, start, dim):
         start += 1
     if start == len(rows):
         raise ValueError(f"there are no rows of numbers. Write {dim} numbers on each line.")
-    for heading in rows[:start]:
-        _require_order(heading, dim)
-    header, rows = rows[start - 1].cells if start else [], rows[start:]
-    if len(header) > 1 and not header[0]:
-        rows = [_Row(line, cells[1:]) for line, cells in rows]
-    elif not header:
+    return rows[:start], rows[start:]
+
+
+def _by_name(
+    headings: list[_Row], rows: list[_Row], dim: int, labels: Sequence[str], separator: str
+) -> _Columns | None:
+    """The columns that the last header to name them all gives, if one does."""
+    text = _columns_of_text(rows)
+    for line, header in reversed(headings):
+        skipped = [k for k, name in enumerate(header) if k in text or not name]
+        try:
+            columns = named_columns(header, dim, labels, skipped)
+        except ValueError as error:
+            raise ValueError(f"on line {line}, {error}") from None
+        if columns is None:
+            continue
+        # Between spaces, a value that is missing lets those after it move up.
+        least = max(k for k in range(len(header)) if k not in skipped or k in columns)
+        for row in rows:
+            is_short = separator in " \t" and len(row.cells) <= least
+            if is_short or any(map(_is_number, row.cells[len(header) :])):
+                raise ValueError(
+                    f"line {row.line} has {len(row.cells)} value(s), but the header on line {line} "
+                    f"names {len(header)}. Give each column one value, and put text in quotes. "
+                    "With decimal commas, separate the values by semicolons."
+                )
+        return columns
+    return None
+
+
+def _by_position(headings: list[_Row], rows: list[_Row], dim: int) -> _Columns:
+    """All columns but an index, those that are empty at the left, and those of text."""
+    header = headings[-1].cells if headings else []
+    if not header:
         _refuse_column_numbers(rows)
-    margin = min(next((k for k, cell in enumerate(cells) if cell), 0) for _, cells in rows)
-    return [_Row(line, _trimmed(cells[margin:], dim)) for line, cells in rows]
+    first = int(len(header) > 1 and not header[0])
+    margin = min(next((k for k, x in enumerate(cells[first:]) if x), 0) for _, cells in rows)
+    columns = list(range(first + margin, max(len(cells) for _, cells in rows)))
+    text = _columns_of_text(rows)
+    numeric = [k for k in columns if k not in text]
+    return numeric if len(numeric) >= dim else columns
+
+
+def _columns_of_text(rows: list[_Row]) -> set[int]:
+    """Those that have no number, and something that is not meant for one."""
+    numeric, wordy = set(), set()
+    for _, cells in rows:
+        for k, cell in enumerate(cells):
+            if k in numeric or _is_number(cell):
+                numeric.add(k)
+            elif cell and not _is_value(cell):
+                wordy.add(k)
+    return wordy - numeric
 
 
 def _is_heading(rows: list[_Row], index: int, dim: int) -> bool:
@@ -164,25 +236,19 @@ def _is_heading(rows: list[_Row], index: int, dim: int) -> bool:
     )
     numbers = sum(bool(_NUMBER.fullmatch(token)) for token in tokens)
     narrow = sum(map(bool, cells)) != dim and not _NUMBER.fullmatch(cells[0])
-    return numbers < dim and (header_follows or narrow)
+    # Where states have names, so has one that is damaged.
+    last = rows[-1].cells
+    is_named = len(cells) == len(last) and last[0] and not _is_value(last[0])
+    return numbers < dim and (header_follows or (narrow and not is_named))
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
 
 
 def _is_value(cell: str) -> bool:
     """Whether a cell is a number, or looks meant for one."""
     return bool(re.match(r"\W*\d", cell) or _MISSING.fullmatch(cell))
-
-
-def _require_order(heading: _Row, dim: int) -> None:
-    """Refuse a header such as mu3, mu1, mu2 or z, y, x, since columns are read by position."""
-    names = [cell for cell in heading.cells if cell]
-    parts = [re.fullmatch(r"(\D*?)(\d+|[xyz])(\W*)", name.lower()) for name in names]
-    stems = {part and (part[1], part[3]) for part in parts}
-    indices = [(len(part[2]), part[2]) for part in parts if part]
-    if len(indices) == dim and len(stems) == 1 and indices != sorted(indices):
-        raise ValueError(
-            f"line {heading.line} names the columns {' '.join(names)[:60]!r}, but they are read "
-            "from left to right. Put them in order, or delete the header if they are."
-        )
 
 
 def _refuse_column_numbers(rows: list[_Row]) -> None:
@@ -196,13 +262,11 @@ def _refuse_column_numbers(rows: list[_Row]) -> None:
         )
 
 
-def _trimmed(cells: list[str], dim: int) -> list[str]:
-    return cells if any(cells[dim:]) else cells[:dim]
-
-
-def _require_state(row: _Row, dim: int, members: int) -> None:
-    line, cells = row
-    for column, cell in enumerate(cells[:dim], 1):
+def _state(row: _Row, columns: _Columns, dim: int, members: int) -> _Row:
+    """The cells of a row that hold its state."""
+    line, cells = row.line, [row.cells[k] for k in columns if k < len(row.cells)]
+    cells = cells if any(cells[dim:]) else cells[:dim]
+    for column, cell in ((k + 1, row.cells[k]) for k in columns[:dim] if k < len(row.cells)):
         if not (_NUMBER.fullmatch(cell) and math.isfinite(_value(cell))):
             raise ValueError(
                 f"line {line}, column {column} is {cell[:40]!r}, which is not a finite number. "
@@ -219,6 +283,7 @@ def _require_state(row: _Row, dim: int, members: int) -> None:
             f"line {line} has {len(cells)} value(s), {' '.join(cells)[:60]!r}, but a state has "
             f"{dim}. {fix}"
         )
+    return _Row(line, cells)
 
 
 def _require_one_reading(rows: list[_Row], separator: str) -> None:
