@@ -65,7 +65,7 @@ class Clebsch(GaussMethod):
             )
         return self
 
-    def check(self, algebra: LieAlgebra, mu0: np.ndarray | None) -> None:
+    def _check(self, algebra: LieAlgebra, mu0: np.ndarray | None) -> None:
         found = descent(smallest_factor(algebra))
         if not found.submersion and mu0 is not None:
             canonize(LiePoissonSystem(algebra, lambda t, mu, args: 0.0, +1)).lift(mu0)

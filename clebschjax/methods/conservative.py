@@ -71,7 +71,7 @@ class Conservative(GaussMethod):
             return all(map(Conservative.is_exact_on, algebra.summands))
         return algebra.dim <= MAX_TABLE_DIM and not find_casimirs(algebra, 2).missing
 
-    def check(self, algebra: LieAlgebra, mu0: np.ndarray | None) -> None:
+    def _check(self, algebra: LieAlgebra, mu0: np.ndarray | None) -> None:
         if not self.is_exact_on(algebra):
             warn(
                 f"Conservative keeps linear and quadratic Casimirs, and those of {algebra.name} "

@@ -8,6 +8,7 @@ import numpy as np
 
 from clebschjax._arrays import integer
 from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.geometry.system import BaseSystem
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.scheme import Scheme
 from clebschjax.methods.tableau import Tableau, gauss_legendre
@@ -25,8 +26,27 @@ class Method(ABC):
         """The method that runs on this algebra. Raises a ValueError if this one cannot."""
         return self
 
-    def check(self, algebra: LieAlgebra, mu0: np.ndarray | None) -> None:  # noqa: B027
-        """Raise or warn about what would go wrong in a run. `mu0` is None if it is traced."""
+    def check(
+        self,
+        algebra: LieAlgebra | BaseSystem | None = None,
+        mu0: np.ndarray | None = None,
+        *,
+        system: BaseSystem | None = None,
+    ) -> None:
+        """Raise or warn about what would go wrong in a run of a system, or on an algebra.
+
+        The initial states are checked too, if `mu0` is given.
+        """
+        given = [x for x in (algebra, system) if x is not None]
+        if len(given) != 1 or not isinstance(given[0], LieAlgebra | BaseSystem):
+            raise TypeError(
+                f"check takes a system or an algebra, got {[type(x).__name__ for x in given]}. "
+                "Pass one, as in method.check(system, mu0)."
+            )
+        self._check(given[0] if isinstance(given[0], LieAlgebra) else given[0].algebra, mu0)
+
+    def _check(self, algebra: LieAlgebra, mu0: np.ndarray | None) -> None:  # noqa: B027
+        """What `check` does for this method."""
 
     @abstractmethod
     def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
