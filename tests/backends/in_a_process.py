@@ -23,6 +23,7 @@ from jax._src.util import clear_all_caches
 
 import clebschjax as cj
 from clebschjax.backends import cpu
+from clebschjax.backends.runtime import interrupts
 from clebschjax.backends.runtime.service import service
 from clebschjax.transforms import choice
 
@@ -54,6 +55,12 @@ def is_idle():
     return not is_running()
 
 
+def is_watching():
+    handler = service().handler
+    is_set = interrupts._get_handler(signal.SIGINT) == handler.address("on_signal")
+    return is_set and handler.cancels.value
+
+
 def press():
     os.kill(os.getpid(), signal.SIGINT)
 
@@ -63,12 +70,12 @@ def interrupted(when=is_running):
     """Press Ctrl-C, after which the kernels must stop."""
 
     def wait_and_press():
-        wait_until(when)
+        wait_until(lambda: is_watching() and when())
         time.sleep(0.05)
         press()
 
-    threading.Thread(target=wait_and_press, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
+        threading.Thread(target=wait_and_press, daemon=True).start()
         yield
     wait_until(is_idle)
 

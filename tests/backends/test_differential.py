@@ -15,15 +15,18 @@ import pytest
 from clebschjax._unstable import Primitive, equations, evaluate, expansion, opened
 from clebschjax.backends.compiler import translate
 from clebschjax.backends.compiler.arrays import nests, stored, tables
-from clebschjax.backends.kernel import compile_kernel
+from clebschjax.backends.cuda import driver, ptx
+from clebschjax.backends.kernel import compile_for_cuda, compile_kernel
 from clebschjax.backends.rules import control, indexing, products, shapes
 from tests.backends import entry_steps, moving_steps  # noqa: F401
 from tests.backends.long_steps import long_arrays
 from tests.backends.programs import STEPS, THRESHOLDS, Program, draw_inputs
 from tests.backends.support import with_avx2
+from tests.gpu import emulator
 
 MEMBERS = 19
 WAYS = "widest", "avx2", "alone"
+GPU_WAYS = "cuda", "resumable"
 PARTS = 5
 """So many seeds in a row share out all the steps among them."""
 SEEDS = range(*map(int, os.environ.get("CLEBSCHJAX_SEEDS", f"{PARTS}:{3 * PARTS}").split(":")))
@@ -94,12 +97,25 @@ def low_thresholds():
         yield
 
 
+@contextmanager
+def on_a_gpu(way):
+    """The PTX runs, in one launch or in short ones."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ptx, "launch", emulator.launch)
+        patch.setattr(driver, "gpus", lambda: [driver.Gpu(way == "resumable", 1, 1)])
+        emulator.use_ptx(patch)
+        yield
+
+
 def faults(jaxpr, inputs, shared, checks, ways):
     expected = by_plain_jax(jaxpr, inputs, shared)
     for way in ways:
         count = 1 if way == "alone" else MEMBERS
-        with with_avx2(way == "avx2"), low_thresholds():
-            kernel = compile_kernel(jaxpr, shared, alone=count == 1)
+        with with_avx2(way == "avx2"), on_a_gpu(way), low_thresholds():
+            if way in GPU_WAYS:
+                kernel = compile_for_cuda(jaxpr, shared)
+            else:
+                kernel = compile_kernel(jaxpr, shared, alone=count == 1)
             found = kernel(count, jaxpr.out_avals, *of_member(slice(count), inputs, shared))
             found = jax.device_get(found)
         for k, (a, b, check) in enumerate(zip(found, expected, checks, strict=True)):
@@ -132,6 +148,20 @@ def test_random_operations_on_long_arrays_agree_with_jax(seed):
 def test_further_programs_agree_with_jax_at_every_width(seed, plan):
     assert list(faults(*random_program(seed, plan), WAYS)) == []
     jax.clear_caches()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "plan", "way"),
+    [
+        *((seed, share_of_all_steps, "cuda") for seed in range(PARTS)),
+        *((seed, loops_and_branches, "resumable") for seed in range(2)),
+        (0, long_arrays, "resumable"),
+    ],
+)
+def test_the_ptx_of_random_programs_agrees_with_jax(seed, plan, way, monkeypatch):
+    monkeypatch.setattr(jax.debug, "callback", lambda *_: None)  # A GPU makes none.
+    assert list(faults(*random_program(seed, plan), [way])) == []
 
 
 def primitives_in(jaxpr):

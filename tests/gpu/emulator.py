@@ -1,6 +1,7 @@
-"""Running the IR of GPU threads on the CPU, one thread after another, between guards.
+"""Running GPU threads on the CPU, one after another, between guards: their IR, or their PTX.
 
-`pytest -p tests.gpu.emulator --emulate-gpu` takes this way for every kernel of any test.
+`pytest -p tests.gpu.emulator --emulate-gpu` takes this way for every kernel of any test. Further
+options are `--ptx`, and `--watchdog` for a GPU that ends long launches.
 """
 
 import ctypes
@@ -13,9 +14,10 @@ import numpy as np
 import pytest
 
 from clebschjax.backends import llvm
-from clebschjax.backends.cuda import ptx
+from clebschjax.backends.cuda import driver, ptx
 from clebschjax.backends.cuda.thread import BLOCK, ENTRY
-from clebschjax.transforms import lowering
+from clebschjax.transforms import choice, lowering
+from tests.gpu import ptx_in_c
 
 # All bits set are NaN, so a read of a guard or of what was never written spoils the result.
 POISON, GUARD = 0xFF, 4096
@@ -37,15 +39,40 @@ class Guarded:
 
 
 @lru_cache(maxsize=64)
-def compiled(source):
+def from_ir(source):
     """The module with three more parameters, in place of the registers that place a thread."""
-    source = re.sub(r"declare i32 @llvm\.nvvm.*", "", source)
+    source = "@clock = private global i64 0\n" + re.sub(r"declare \w+ @llvm\.nvvm.*", "", source)
+    tick = f"atomicrmw add ptr @clock, i64 {ptx_in_c.TICK} monotonic"
+    source = source.replace("call i64 @llvm.nvvm.read.ptx.sreg.clock64()", tick)
     source = re.sub(
         r"call i32 @llvm\.nvvm\.read\.ptx\.sreg\.(\w+)\.x\(\)", r"add i32 %\1.x, 0", source
     )
     head = f"void @{ENTRY}("
     registers = "i32 %tid.x, i32 %ctaid.x, i32 %nctaid.x, "
     return llvm.Library(source.replace(f"ptx_kernel {head}", head + registers))
+
+
+@lru_cache(maxsize=64)
+def from_ptx(source):
+    return ptx_in_c.Library(ptx.assembly(source))
+
+
+compiled = from_ir
+
+
+def use_ptx(patch):
+    patch.setitem(globals(), "compiled", from_ptx)
+
+
+def add_watchdog(patch):
+    """Threads then stop at every third time that they read the clock."""
+    patch.setattr(driver, "gpus", lambda: (driver.Gpu(True, 2**15, 2**33),))
+    forget_kernels()
+
+
+def forget_kernels():
+    choice._kernel.cache_clear()
+    jax.clear_caches()
 
 
 def run(source, blocks, updated, written, *given, threads=None):
@@ -103,10 +130,16 @@ def emulated(launch=launch):
 
 def pytest_addoption(parser):
     parser.addoption("--emulate-gpu", action="store_true", help="run kernels as GPU threads")
+    parser.addoption("--ptx", action="store_true", help="run their PTX, and not their IR")
+    parser.addoption("--watchdog", action="store_true", help="run them in short launches")
 
 
 def pytest_configure(config):
     if config.getoption("--emulate-gpu"):
         context = emulated()
-        context.__enter__()
+        patch = context.__enter__()
+        if config.getoption("--ptx"):
+            use_ptx(patch)
+        if config.getoption("--watchdog"):
+            add_watchdog(patch)
         config.add_cleanup(partial(context.__exit__, None, None, None))

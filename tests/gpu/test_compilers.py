@@ -12,8 +12,10 @@ from jax import ShapeDtypeStruct
 import clebschjax as cj
 from benchmarks import a100
 from benchmarks.sections.gpu import MEMBERS, measures
-from clebschjax.backends.cuda import trial
+from clebschjax.backends.cuda import ptx, trial
+from clebschjax.backends.cuda.thread import Thread
 from clebschjax.backends.kernel import compile_for_cuda
+from tests.gpu import emulator
 from tests.support import BODY, KIDA, TOP
 
 pytestmark = pytest.mark.slow
@@ -67,7 +69,7 @@ def test_forward_derivatives_in_float32_assemble_and_take_no_loop_on_the_host():
         return jax.jvp(ends(KIDA), (mus,), (mus,))[1]
 
     program = a100.lowered(change, states(KIDA, 1001, np.float32))
-    assert all(a100.assembled(ptx).registers for ptx in a100.kernels(program))
+    assert all(a100.assembled(text).registers for text in a100.kernels(program))
     assert a100.launches(program.compile()).loops == 0
 
 
@@ -76,8 +78,22 @@ def test_the_case_of_the_trial_compiles():
     member = jax.make_jaxpr(trial._case)(table, x[0], turns[0])
     kernel = compile_for_cuda(member, (True, False, False))
     program = a100.lowered(lambda *x: kernel(131, member.out_avals, *x), table, x, turns)
-    assert all(a100.assembled(ptx).registers for ptx in a100.kernels(program))
+    assert all(a100.assembled(text).registers for text in a100.kernels(program))
     assert a100.launches(program.compile()).waits == 1
+
+
+def test_a_gradient_in_short_launches_assembles_with_about_the_estimated_stack(monkeypatch):
+    sources, launch = [], ptx.launch
+    monkeypatch.setattr(ptx, "launch", lambda *x: sources.append(x[0]) or launch(*x))
+    emulator.add_watchdog(monkeypatch)
+    try:
+        program = a100.lowered(jax.grad(lambda mus: ends(KIDA)(mus).sum()), states(KIDA))
+    finally:
+        emulator.forget_kernels()
+    assert a100.launches(program.compile())[2:] == (4, 0)
+    for source in sources[1::2]:
+        stack = a100.assembled(ptx.assembly(source)).stack
+        assert abs(Thread(source, 0).stack_bytes() - stack) < 1024
 
 
 def test_each_of_several_gpus_runs_its_own_members():

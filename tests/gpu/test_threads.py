@@ -1,4 +1,4 @@
-"""The IR of GPU threads, run on the CPU."""
+"""GPU threads, run on the CPU: their IR in the usual tests, and their PTX in the slow ones."""
 
 import sys
 import warnings
@@ -15,6 +15,7 @@ from clebschjax._control import rarely
 from clebschjax.backends.cuda import grid, ptx, trial
 from clebschjax.backends.cuda.thread import BLOCK
 from clebschjax.backends.kernel import compile_for_cuda
+from clebschjax.transforms import choice, lowering
 from tests.gpu import emulator
 from tests.support import BODY, KIDA, ROOT, TOP, assert_close
 
@@ -22,8 +23,7 @@ slow = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
-def launches():
-    """The number of blocks in each launch that is traced."""
+def traced_launches():
     seen = []
 
     def launch(source, blocks, *arrays):
@@ -32,6 +32,19 @@ def launches():
 
     with emulator.emulated(launch):
         yield seen
+
+
+@pytest.fixture
+def launches(traced_launches, request, monkeypatch):
+    """The number of blocks in each launch that is traced."""
+    if request.node.get_closest_marker("slow"):
+        emulator.use_ptx(monkeypatch)
+    return traced_launches
+
+
+@pytest.fixture(params=["IR", pytest.param("PTX", marks=slow)])
+def both_forms(launches):
+    """Repeats a usual test among the slow ones."""
 
 
 def taped(table, x, n):
@@ -62,6 +75,7 @@ def taped_case(members):
     ("members", "room", "blocks"),
     [(1, 2**28, [1, 1]), (2 * BLOCK + 1, 2**28, [3, 3]), (5 * BLOCK - 1, 400 * BLOCK, [2, 1])],
 )
+@pytest.mark.usefixtures("both_forms")
 def test_any_number_of_members_on_any_grid(launches, monkeypatch, members, room, blocks):
     monkeypatch.setattr(grid, "_SCRATCH_BYTES", room)
     monkeypatch.setattr(grid, "_MOST_SCRATCH_BYTES", room)
@@ -75,7 +89,7 @@ def test_any_number_of_members_on_any_grid(launches, monkeypatch, members, room,
         np.testing.assert_allclose(actual, expected, rtol=5e-16)
 
 
-def test_neighbouring_threads_touch_neighbouring_entries_and_no_others():
+def test_neighbouring_threads_touch_neighbouring_entries_and_no_others(both_forms):
     members = 2 * BLOCK
     kernel, results, (table, x, _) = taped_case(members)
     written = [
@@ -122,7 +136,8 @@ def test_the_ptx_rounds_as_the_cpu_does_and_calls_nothing():
         assert unwanted not in text
 
 
-def test_kida_agrees_with_the_paper_and_shows_no_progress(launches, capsys):
+def test_kida_agrees_with_the_paper_and_shows_no_progress(both_forms, launches, capsys):
+    jax.clear_caches()
     launches.clear()
     mus = np.tile(KIDA.example_state, (BLOCK + 1, 1))
     ends = cj.solve_ensemble(KIDA, mus, 0.1, 1000, save_every=None, progress=True).mu[:, -1]
@@ -165,6 +180,51 @@ def test_a_member_does_not_depend_on_which_launch_finishes_its_neighbours(launch
     assert np.array_equal(cj.solve_ensemble(TOP, mus, 0.01, 200, throw=False).mu[3:], calm[3:])
 
 
+@pytest.fixture
+def watchdog(launches, monkeypatch):
+    """Gives the GPU one, and returns a list that grows with each launch that is run."""
+    runs, run = [], emulator.run
+
+    def add():
+        emulator.add_watchdog(monkeypatch)
+        monkeypatch.setattr(emulator, "run", lambda *x: runs.append(None) or run(*x))
+        return runs
+
+    yield add
+    emulator.forget_kernels()
+
+
+def test_short_launches_take_members_in_turn(both_forms, watchdog, monkeypatch):
+    def results():
+        kernel, shapes, inputs = taped_case(7 * BLOCK + 1)
+        return jax.device_get(jax.jit(lambda *x: kernel(len(x[1]), shapes, *x))(*inputs))
+
+    expected, runs = results(), watchdog()
+    monkeypatch.setattr(grid, "_MOST_RESUMABLE_THREADS", BLOCK)
+    assert all(map(np.array_equal, results(), expected))
+    assert len(runs) > 4
+
+
+@slow
+def test_a_long_gradient_in_short_launches_is_the_same_bit_for_bit(watchdog, monkeypatch):
+    mus = BODY.sample(3) * [[1], [0], [1]]
+
+    def results():
+        def loss(mus):
+            sols = cj.solve_ensemble(BODY, mus, 0.1, 140, save_every=50, method=cj.Clebsch(2))
+            return jnp.sin(sols.mu).sum(), sols.mu
+
+        return jax.device_get(jax.grad(loss, has_aux=True)(mus))
+
+    # The CPU's kernel compiles sooner, and has the same arithmetic.
+    with monkeypatch.context() as patch:
+        patch.setattr(lowering, "choose_backend", choice.choose_backend)
+        expected = results()
+    runs = watchdog()
+    assert all(map(np.array_equal, results(), expected))
+    assert len(runs) > 100
+
+
 def missing(*_):
     raise RuntimeError("No registered implementation for custom call to __gpu$xla.gpu.ptx")
 
@@ -190,7 +250,7 @@ def untried(launches, monkeypatch):
     trial.is_trusted.cache_clear()
 
 
-def test_a_sound_gpu_passes_its_trial_from_within_a_trace(untried, launches):
+def test_a_sound_gpu_passes_its_trial_from_within_a_trace(both_forms, untried, launches):
     launches.clear()
     assert jax.jit(lambda x: x + int(trial.is_trusted()))(1) == 2
     assert launches == [3, 3]

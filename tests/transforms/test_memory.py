@@ -5,6 +5,7 @@ import pytest
 from jax import ShapeDtypeStruct
 
 import clebschjax as cj
+from clebschjax.backends import cpu
 from clebschjax.transforms import memory
 from tests.support import BODY
 
@@ -57,6 +58,13 @@ def test_a_run_whose_temporary_arrays_do_not_fit_is_refused():
 
     with pytest.raises(ValueError, match=r"e\+04 GB to work in"):
         ends(np.ones((2, 3)), cj.LiePoissonSystem(BODY.algebra, energy, -1))
+
+
+def test_the_scratch_of_a_kernel_counts(monkeypatch):
+    monkeypatch.setattr(memory, "_memory", lambda _: 10**9)
+    monkeypatch.setattr(cpu.CpuKernel, "scratch_bytes", lambda *_, **__: 2 * 10**9)
+    with pytest.raises(ValueError, match=r" 2 GB to work in"):
+        jax.jit(ends).lower(ShapeDtypeStruct((1001, 3), float))
 
 
 def temporary_bytes(function, *shapes):

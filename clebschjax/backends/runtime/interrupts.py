@@ -23,11 +23,15 @@ _set_handler = from_python("PyOS_setsig", c_int64, c_int, c_int64)
 _SPARE = getattr(signal, "SIGURG", signal.SIGTERM)
 # The ids of `sys.monitoring` that are not set aside for debuggers and the like.
 _FREE_TOOLS, _TOOL = (3, 4), "clebschjax"
+_thread_states: dict[int, int] = {}
 
 
-def find_python_handler(handler: Handler) -> None:
-    """Learn which C function is Python's, as no other may be wrapped. It takes the main thread."""
-    if handler.python_handler.value != -1 or not _on_main_thread() or _get_handler(_SPARE):
+def prepare(handler: Handler) -> None:
+    """Learn what only the main thread can: its state, and Python's handler, the one to wrap."""
+    if not _on_main_thread():
+        return
+    _thread_states[threading.get_ident()] = from_python("PyThreadState_Get", c_void_p)()
+    if handler.python_handler.value != -1 or _get_handler(_SPARE):
         return
     signal.signal(_SPARE, lambda *_: None)
     try:
@@ -71,16 +75,9 @@ else:
 
     def deliver(handler: Handler) -> None:
         """Let a pending KeyboardInterrupt replace the next exception of the main thread."""
-        frame = sys._current_frames().get(threading.main_thread().ident or 0)
-        if frame is not None and frame.f_trace is None:  # A debugger's function does the same.
+        main = threading.main_thread().ident or 0
+        frame = sys._current_frames().get(main)
+        # A debugger's own trace function has the same effect.
+        if main in _thread_states and frame is not None and frame.f_trace is None:
             trace = from_python("_PyEval_SetTrace", c_int, c_void_p, c_void_p, c_void_p)
-            trace(_main_thread_state(), handler.address("raise_pending"), None)
-
-    def _main_thread_state() -> Any:
-        """The oldest one, which ends the interpreter's list."""
-        first = from_python("PyInterpreterState_ThreadHead", c_void_p, c_void_p)
-        following = from_python("PyThreadState_Next", c_void_p, c_void_p)
-        state = first(from_python("PyInterpreterState_Main", c_void_p)())
-        while older := following(state):
-            state = older
-        return state
+            trace(_thread_states[main], handler.address("raise_pending"), None)

@@ -96,7 +96,7 @@ def service() -> Service:
 def acquire(key: int, module: Module) -> Callable[[], None]:
     """Let XLA call a module by its key, at least until the function that is returned is called."""
     running = service()
-    interrupts.find_python_handler(running.handler)
+    interrupts.prepare(running.handler)
     return running.table.acquire(key, module)
 
 
