@@ -24,6 +24,7 @@ _WORD = re.compile(r"[^\W\d_]{3,}|[^\W\d_\x00-\x7f]{2,}")
 # What programs write in place of a number, such as NA, or a spreadsheet's #DIV/0! and ####.
 _PLACEHOLDER = r"#N/?[AVD]\b|#[A-Z/0]+[!?]|#+(?=[,;|\t]\s*[-+\d#])"
 _MISSING = re.compile(rf"[+-]?(nan|inf|infinity|∞)|n/?a|null|none|true|false|{_PLACEHOLDER}", re.I)
+_SUMMARY = re.compile(r"(grand |sub-?)?(total|sum|mean|average)s?:?", re.I)
 _COMMENT = re.compile(rf"(^|\s)(?!{_PLACEHOLDER})#.*|^\s*(%|//|```|sep=).*")
 
 
@@ -116,6 +117,7 @@ def _read_table(text: str, dim: int, labels: Sequence[str]) -> np.ndarray:
     ]
     columns = _by_name([*comments, *headings], rows, dim, labels, separator)
     columns = columns or _by_position(headings, rows, dim)
+    _refuse_summary(rows[-1], len(rows))
     rows = [_state(row, columns, dim, len(rows)) for row in rows]
     _require_one_reading(rows, separator)
     return np.array([[_value(cell) for cell in row.cells] for row in rows])
@@ -259,6 +261,15 @@ def _refuse_column_numbers(rows: list[_Row]) -> None:
         raise ValueError(
             f"line {line}, {' '.join(cells)!r}, could be a state or the numbers of the columns. "
             "Delete it if it is a header, or write its 0 as 0e0 if it is a state."
+        )
+
+
+def _refuse_summary(last: _Row, members: int) -> None:
+    """Its name would be skipped as text, and its numbers taken for a state."""
+    if members > 1 and (name := next(filter(_SUMMARY.fullmatch, last.cells), None)):
+        raise ValueError(
+            f"line {last.line} is called {name!r}, so it may sum up the states and not be one. "
+            "Delete it, or give it another name."
         )
 
 

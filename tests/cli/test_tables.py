@@ -116,6 +116,7 @@ def test_one_state_is_one_member(read, content):
         ("name mu1 mu2 mu3\nrun 1 4 5 6\n", "line 2 has 5 value(s), but the header on line 1"),
         ("mu1 mu2 mu3 weight\n1 2 3 4\n1 3 4\n", "line 3 has 3 value(s), but the header"),
         ("name,mu3,mu2,mu1\nalpha,1,NA,3\nbeta,4,5,6\n", "line 2, column 3 is 'NA'"),
+        ("alpha,1,2,3\nbeta,4,5,6\nTotal,5,7,9\n", "line 3 is called 'Total'"),
         ("alpha,1,,\nbeta,4,5,6\n", "line 1, column 3 is ''"),
         ("1kg,2,3,4\n5kg,6,7,8\n", "line 1, column 1 is '1kg'"),
         ("1 2 3\n" + PLAIN, "line 1, column 1 is '1 2 3'"),
