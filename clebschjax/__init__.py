@@ -3,6 +3,7 @@
 from clebschjax import algebras, plotting, systems
 from clebschjax.algebra.discovery import find_casimirs
 from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.analysis._stability.equilibrium import equilibrium
 from clebschjax.analysis.drift import drift
 from clebschjax.analysis.lyapunov import lyapunov_spectrum
 from clebschjax.analysis.sections import poincare_section
@@ -43,9 +44,13 @@ __all__ = [
     "canonize",
     "drift",
     "dual_pair",
+    "equilibria",
+    "equilibrium",
     "find_casimirs",
+    "follow",
     "load",
     "lyapunov_spectrum",
+    "periodic_orbit",
     "piecewise_constant",
     "plotting",
     "poincare_section",

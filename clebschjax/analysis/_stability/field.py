@@ -1,0 +1,175 @@
+"""The equations du/dt = F(u) of a system, for u = (μ, x) with μ in a well-conditioned basis."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from clebschjax._settings import own_settings
+from clebschjax.analysis._stability.basis import Basis, basis_of, renumbered
+from clebschjax.geometry.attitude import KEY
+from clebschjax.geometry.coupled import CoupledSystem, System
+from clebschjax.solving import inputs
+from clebschjax.tracing.arguments import XLayout
+from clebschjax.tracing.binding import Wanted, bind
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Field:
+    """A traced system with its `args`. As a pytree, its leaves are the arrays of those.
+
+    Attributes:
+        hamiltonian: h, if it was asked for.
+        attitude: For each leaf of x, whether it is the attitude that Dh moves.
+    """
+
+    arrays: list[Any]
+    dynamics: Any = field(metadata=_STATIC)
+    hamiltonian: Any = field(metadata=_STATIC)
+    layout: XLayout | None = field(metadata=_STATIC)
+    attitude: tuple[bool, ...] = field(metadata=_STATIC)
+    dtype: np.dtype = field(metadata=_STATIC)
+
+    @property
+    def basis(self) -> Basis:
+        return basis_of(self.dynamics.algebra)
+
+    @property
+    def dim(self) -> int:
+        """The number of components of μ."""
+        return self.dynamics.algebra.dim
+
+    @property
+    def size(self) -> int:
+        """The number of components of u."""
+        return self.dynamics.size
+
+    @property
+    def is_lie_poisson(self) -> bool:
+        """Whether there is neither a force nor an x."""
+        return self.dynamics.force is None and self.layout is None
+
+    @property
+    def groups(self) -> np.ndarray:
+        """For each component of u, the number of its unit."""
+        return self._with_leaves(self.basis.groups)
+
+    @property
+    def parts(self) -> np.ndarray:
+        """For each component of u, the number of its direct summand or its leaf of x."""
+        return self._with_leaves(self.basis.summands)
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    @property
+    def noise(self) -> float:
+        """A bound on the relative rounding error of F and of its Jacobian."""
+        return self.eps * (128 + 4 * self.basis.condition**2) + 4 * self.basis.noise
+
+    @property
+    def tolerance(self) -> float:
+        """The relative size below which a residual or a singular value counts as zero."""
+        return max(self.eps**0.7, 4 * self.noise)
+
+    def state(self, mu: Array, x: Any) -> Array:
+        """u, from the user's μ and x."""
+        flat = [] if self.layout is None else [self.layout.flattened(x, self.dtype, "x0")]
+        return jnp.concatenate([self.basis.state(mu), *flat])
+
+    def original(self, u: Array) -> tuple[Array, Any]:
+        """Undo `state`."""
+        mu = self.basis.original(u[: self.dim])
+        return mu, self.layout and self.layout.rebuilt(u[self.dim :])
+
+    def call(self, function: Any, mu: Array, x: Array | None) -> Any:
+        """One of the traced functions, at a μ in the user's basis and x as one vector."""
+        return function(np.zeros((), self.dtype), mu, x, (self.arrays, None))
+
+    def energy(self, u: Array) -> Array:
+        return self._at(self.hamiltonian, u)[0].astype(self.dtype)
+
+    def terms(self, u: Array) -> tuple[Array, Array]:
+        """Dh, and the part of F that is not its Lie–Poisson field: the force and dx/dt."""
+        gradient, force, rates = self.dynamics.gradient, self.dynamics.force, self.dynamics.rates
+        xi = self.basis.element(self._at(gradient, u))
+        f = jnp.zeros_like(xi) if force is None else self.basis.state(self._at(force, u))
+        return xi, f if rates is None else jnp.concatenate([f, self._at(rates, u)])
+
+    def action(self, xi: Array, u: Array) -> Array:
+        """The velocity that Dh = ξ gives to μ, as a vector like u."""
+        rate = -self.dynamics.sign * self.basis.algebra.coadjoint(xi, u[: self.dim])
+        return jnp.pad(rate, (0, len(u) - self.dim)) if len(u) > self.dim else rate
+
+    def velocity(self, u: Array) -> Array:
+        xi, rest = self.terms(u)
+        return self.action(xi, u) + rest
+
+    def random(self, *shape: int) -> np.ndarray:
+        """Normal numbers that are the same at every call."""
+        return np.random.default_rng(shape).normal(size=shape).astype(self.dtype)
+
+    def _at(self, function: Any, u: Array) -> Any:
+        x = None if self.layout is None else u[self.dim :]
+        return self.call(function, self.basis.original(u[: self.dim]), x)
+
+    def _with_leaves(self, labels: np.ndarray) -> np.ndarray:
+        return renumbered([labels, *(np.zeros(size, int) for size in self.dynamics.groups)])
+
+
+def traced_field(
+    system: System, mu0: Any, args: Any, x0: Any, *, energy: bool = False
+) -> tuple[Field, Any, Any]:
+    """Check the arguments of a search, and return its equations, μ₀ and x₀."""
+    inputs.require_system(system)
+    mu = inputs.checked_state(mu0, system.algebra.dim, "mu0")
+    if system.noise is not None:
+        raise ValueError(
+            "This system has noise, so no state of it is steady or periodic. Build the same system "
+            "without the noise, or at no temperature, and search that."
+        )
+    layout, x, _ = inputs.checked_x(system, x0, None)
+    wanted = Wanted(system, mu.dtype, layout, system.energy if energy else None, None)
+    bound = bind(wanted, args, None, 1, mu.dtype)
+    functions = bound.functions
+    if not functions.dynamics.autonomous:
+        raise ValueError(
+            "This system reads the time t, and equilibria and periodic orbits are defined here for "
+            "equations that do not. Freeze the time, by passing it in args in place of t."
+        )
+    if functions.obstacle is not None:
+        raise TypeError(
+            f"Stability needs the Jacobian of the equations, and JAX has none: {functions.obstacle} "
+            "Write the system with jax.numpy, or give it a rule with jax.custom_jvp."
+        )
+    attitude = _attitude(system, layout) if layout else ()
+    equations = Field(
+        bound.arrays, functions.dynamics, functions.observe, layout, attitude, mu.dtype
+    )
+    return equations, mu, x
+
+
+def _attitude(system: System, layout: XLayout) -> tuple[bool, ...]:
+    """`with_attitude` makes the attitude all of x, or else its entry of that name."""
+    assert isinstance(system, CoupledSystem)
+    numbers = jax.tree.unflatten(layout.tree, range(len(layout.shapes)))
+    if type(system)._carried is CoupledSystem._carried:
+        return (False,) * len(layout.shapes)
+    number = numbers.get(KEY) if isinstance(numbers, dict) else numbers
+    return tuple(k == number for k in range(len(layout.shapes)))
+
+
+@contextmanager
+def exact_arithmetic() -> Iterator[None]:
+    """The package's own settings, with products of matrices at full precision on any device."""
+    with own_settings(), jax.default_matmul_precision("highest"):
+        yield
