@@ -57,12 +57,14 @@ def equilibrium(
         ('unstable', 0.5)
     """
     if not isinstance(minimize, bool | np.bool_):
-        raise TypeError(f"minimize must be True or False, got {minimize!r}. Under jit it is static.")
+        raise TypeError(
+            f"minimize must be True or False, got {minimize!r}. Under jit it is static."
+        )
     field, mu, x = traced_field(system, mu0, args, x0, energy=bool(minimize))
     if not (minimize and field.layout is None):
         require_size(field, "Only minimize=True, for a system without x, works at any size.")
     with exact_arithmetic():
-        result = _minimum(field, mu, x, is_traced(mu)) if minimize else _nearest(field, mu, x)
+        result = _minimum(field, mu, x, is_traced(mu)) if minimize else nearest(field, mu, x)[0]
     if throw:
         raise_if_failed(result)
     return result
@@ -76,14 +78,16 @@ def require_size(field: Field, remedy: str, limit: int = steady.MAX_SIZE) -> Non
         )
 
 
-def assembled(field: Field, u: Array, eigenvalues: Array | None, reason: Array) -> Equilibrium:
+def _assembled(field: Field, u: Array, eigenvalues: Array | None, reason: Array) -> Equilibrium:
     u, eigenvalues = or_nan(reason, (u, eigenvalues))
     return Equilibrium(*field.original(u), eigenvalues, reason)
 
 
 @jax.jit
-def _nearest(field: Field, mu: Array, x: Any) -> Equilibrium:
-    return assembled(field, *steady.equilibrium_near(field, field.state(mu, x)))
+def nearest(field: Field, mu: Array, x: Any) -> tuple[Equilibrium, Any]:
+    """The equilibrium, and to continue it from, its position and whether invariants were relaxed."""
+    u, eigenvalues, reason, found = steady.equilibrium_near(field, field.state(mu, x))
+    return _assembled(field, u, eigenvalues, reason), (found.point, found.relaxed)
 
 
 @partial(jax.jit, static_argnames="is_varying")
@@ -94,13 +98,13 @@ def _minimum(field: Field, mu: Array, x: Any, is_varying: bool) -> Equilibrium:
     lowest, of_descent = descent.minimum_below(field, start, is_varying and follows)
     field, lowest = only_if(succeeded(of_descent), (field, lowest))
     if field.size > steady.MAX_SIZE:
-        return assembled(field, descent.with_derivatives(field, lowest), None, of_descent)
-    u, eigenvalues, reason = steady.equilibrium_near(field, lowest)
+        return _assembled(field, descent.with_derivatives(field, lowest), None, of_descent)
+    u, eigenvalues, reason, _ = steady.equilibrium_near(field, lowest)
     if field.layout is not None:
         # x must have been at rest already, or μ has moved on to the minimum of some other h.
         has_stayed = jnp.abs(u - lowest).max() <= field.tolerance**0.5 * jnp.abs(lowest).max()
         reason = jnp.where(has_stayed, reason, np.int32(Reason.FORCED_MINIMUM))
-    return assembled(field, u, eigenvalues, jnp.where(succeeded(of_descent), reason, of_descent))
+    return _assembled(field, u, eigenvalues, jnp.where(succeeded(of_descent), reason, of_descent))
 
 
 def _refuse_derivative(start: Array) -> Array:

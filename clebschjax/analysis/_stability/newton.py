@@ -18,7 +18,7 @@ from clebschjax._control import choose
 from clebschjax._derivatives import along, nonzero
 from clebschjax.analysis._stability.field import Field, exact_arithmetic
 
-_MAX_ITERATIONS, _PATIENCE, _MAX_DAMPING = 200, 8, 300
+_MAX_ITERATIONS, _PATIENCE, _MAX_JUMPS, _SHORT_STEP = 200, 8, 4, 0.01
 
 
 class Linearization(NamedTuple):
@@ -47,6 +47,7 @@ class _Iterate(NamedTuple):
     count: Array
     stalled: Array
     damping: Array
+    jumps: Array
     done: Array
 
 
@@ -63,12 +64,12 @@ def root(
     linearized: Callable[[Any], Linearization],
     stepped: Callable[[Any, Array], Any],
     start: Any,
-    tolerance: Array | float,
+    tolerance: Callable[[Linearization], Array | float],
 ) -> tuple[Any, Linearization]:
     """The point with the least residual that was met, and the equations there.
 
     The residual may rise for a few steps, as it must along a curved valley. After that the search
-    returns to its best point with more damping, and with a nudge that breaks any symmetry.
+    returns to its best point with more damping. If no step from there helps, it jumps aside.
     """
 
     def iterate(state: _Iterate) -> _Iterate:
@@ -82,23 +83,26 @@ def root(
         damping = jnp.where(gains, jnp.maximum(state.damping / 2, 1), state.damping)
         damping = jnp.where(returns, 4 * damping, damping)
 
-        error = best[1].error
-        at_rounding = (error <= tolerance) & ~(here.merit < 0.7 * previous.merit)
-        hopeless = (damping > _MAX_DAMPING) | (~is_finite & (state.count == 0))
-        done = (error <= 2 * field.eps) | at_rounding | hopeless | (state.count >= _MAX_ITERATIONS)
-
         point, local = choose(returns, best, (state.point, here))
         step = damped_step(local.jacobian, local.residual, damping * local.error + field.noise)
-        step += jnp.where(returns, field.random(len(step)) / (2 * damping), 0)
+        jumps = returns & (jnp.abs(step).max() < _SHORT_STEP)
+        jump = jnp.asarray(field.random(_MAX_JUMPS + 1, len(step)))[state.jumps]
+        step = jnp.where(jumps, jump * (state.jumps + 1) / _MAX_JUMPS, step)
+
+        error = best[1].error
+        at_rounding = (error <= tolerance(best[1])) & ~(here.merit < 0.7 * previous.merit)
+        hopeless = (state.jumps + jumps > _MAX_JUMPS) | (~is_finite & (state.count == 0))
+        done = (error <= 2 * field.eps) | at_rounding | hopeless | (state.count >= _MAX_ITERATIONS)
         step = jnp.where(done, 0, step / jnp.maximum(jnp.abs(step).max(), 1))
-        point = stepped(point, step * local.units)
-        return _Iterate(point, best, state.count + 1, stalled * ~returns, damping, done)
+        point, damping = stepped(point, step * local.units), jnp.where(jumps, 1, damping)
+        counts = state.count + 1, stalled * ~returns
+        return _Iterate(point, best, *counts, damping, state.jumps + jumps, done)
 
     linearized = jax.jit(linearized)
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearized, start))
     nothing = nothing._replace(merit=jnp.full_like(nothing.merit, jnp.inf))
     zero, one = jnp.int32(0), jnp.ones((), field.dtype)
-    first = _Iterate(start, (start, nothing), zero, zero, one, jnp.array(False))
+    first = _Iterate(start, (start, nothing), zero, zero, one, zero, jnp.array(False))
     return lax.while_loop(lambda state: ~state.done, iterate, first).best
 
 

@@ -206,7 +206,9 @@ def succeeded(reason: Array) -> Array:
 
 def or_nan(reason: Array, values: Any) -> Any:
     """The values after a success, and otherwise NaN, as are their tangents."""
-    return jax.tree.map(lambda x: x * jnp.where(succeeded(reason), 1, jnp.nan).astype(x.dtype), values)
+    return jax.tree.map(
+        lambda x: x * jnp.where(succeeded(reason), 1, jnp.nan).astype(x.dtype), values
+    )
 
 
 def explanation(reason: Any) -> str:

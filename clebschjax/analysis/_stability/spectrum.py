@@ -108,7 +108,9 @@ def spectrum(field: Field, matrix: Array, levels: Array, noise: Array, decaying:
     distances = jnp.abs(values[:, None, :, None] - disturbed[:, :, None])
     errors = 2 * (distances.min(axis=3).max(axis=1) + noise)
     # Rounding splits a multiple eigenvalue, but hardly moves the mean of its parts.
-    together = jnp.abs(values[0, :, None] - values[0]) <= jnp.minimum(errors[0, :, None], errors[0]) * 2
+    together = (
+        jnp.abs(values[0, :, None] - values[0]) <= jnp.minimum(errors[0, :, None], errors[0]) * 2
+    )
     means = jnp.where(together, values[0], 0).sum(axis=1) / together.sum(axis=1)
     active = min(1, len(chosen) - 1)
     return Spectrum(means, errors[0], (values[active], errors[active]), (values[-1], errors[-1]))
@@ -125,7 +127,9 @@ def eigenvalues_of(matrix: Array, values: Array) -> Array:
 
 
 @eigenvalues_of.defjvp
-def _eigenvalues_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _eigenvalues_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     matrix, values = primals
     with exact_arithmetic():
         own, left, right = lax.linalg.eig(matrix)
@@ -134,7 +138,9 @@ def _eigenvalues_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]
         dual = pseudo_inverse(jnp.where(together, left.conj().T @ right, 0), cutoff) @ left.conj().T
         changes = (dual @ tangents[0].astype(dual.dtype) * right.T).sum(axis=1)
         weights = together[jnp.abs(values[:, None] - own).argmin(axis=1)].astype(dual.dtype)
-        return eigenvalues_of(matrix, values), weights / weights.sum(axis=1, keepdims=True) @ changes
+        return eigenvalues_of(matrix, values), weights / weights.sum(
+            axis=1, keepdims=True
+        ) @ changes
 
 
 def first_that_holds(cases: list[tuple[Array, Reason]], otherwise: Array | Reason) -> Array:

@@ -1,5 +1,6 @@
 """The equations F(u) = 0 on a leaf: solving them, judging the root, and differentiating it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -81,12 +82,30 @@ def linearized(problem: Problem, position: Position) -> Linearization:
     return Linearization(values, rows @ local.directions, merit, steps, local)
 
 
-def stepped(field: Field, position: Position, step: Array) -> Position:
-    return moved(field, position, step)
+def count_unknowns(field: Field) -> int:
+    return field.dim + field.size * (not field.is_lie_poisson)
 
 
-def has_escaped(field: Field, leaf: Leaf, u: Array) -> Array:
-    return (~leaf.free.any() & (jnp.abs(u) > ESCAPE * leaf.units.scale))[: field.dim].any()
+def stepped(field: Field, position: Position, step: Array, terms: int | None = None) -> Position:
+    return moved(field, position, step, terms)
+
+
+def coordinates(problem: Problem, position: Position, local: Local) -> Array:
+    """Numbers whose distances measure the length of a branch."""
+    return state(problem, position) / local.units.scale
+
+
+def state(problem: Problem, position: Position) -> Array:
+    return position.state(problem.start)
+
+
+def is_solved(problem: Problem, equations: Linearization) -> Array:
+    field, _, leaf, _ = problem
+    is_far = (jnp.abs(equations.extra.u) > ESCAPE * leaf.units.scale)[: field.dim].any()
+    has_escaped = is_far & ~leaf.free[: field.dim].any()
+    return (
+        (equations.error <= field.tolerance) & jnp.isfinite(equations.jacobian).all() & ~has_escaped
+    )
 
 
 def search(field: Field, start: Array, leaf: Leaf, position: Position) -> Found:
@@ -99,14 +118,12 @@ def search(field: Field, start: Array, leaf: Leaf, position: Position) -> Found:
         problem = Problem(field, start, leaf, relaxed)
         point, equations = newton.root(
             field,
-            lambda point: linearized(problem, point),
-            lambda point, step: moved(field, point, step),
+            partial(linearized, problem),
+            partial(stepped, field),
             position,
-            field.tolerance,
+            lambda _: field.tolerance,
         )
-        success = (equations.error <= field.tolerance) & jnp.isfinite(equations.jacobian).all()
-        success &= ~has_escaped(field, leaf, equations.extra.u)
-        return Found(success, relaxed, point, equations)
+        return Found(is_solved(problem, equations), relaxed, point, equations)
 
     return newton.first_success(attempt, 1 if leaf.invariants is None else 2)
 
@@ -159,14 +176,14 @@ def _second_variation(field: Field, local: Local, noise: Array) -> Array:
     return first_that_holds(cases, Reason.DEGENERATE)
 
 
-def failure(equations: Linearization, otherwise: Reason) -> Array:
+def failure(equations: Linearization, otherwise: Array | Reason) -> Array:
     """Why a search has failed. Its best point is not finite only if its first was not."""
     is_finite = jnp.isfinite(equations.merit) & jnp.isfinite(equations.jacobian).all()
     return first_that_holds([(~is_finite, Reason.NOT_FINITE)], otherwise)
 
 
-def equilibrium_near(field: Field, start: Array) -> tuple[Array, Array, Array]:
-    """The equilibrium and its eigenvalues, both with derivatives, and a `Reason`."""
+def equilibrium_near(field: Field, start: Array) -> tuple[Array, Array, Array, Found]:
+    """The equilibrium and its eigenvalues, both with derivatives, a `Reason` and the search."""
     fixed, origin = lax.stop_gradient((field, start))
     leaf = leaf_through(fixed, origin)
     found = search(fixed, origin, leaf, unmoved(field))
@@ -177,7 +194,7 @@ def equilibrium_near(field: Field, start: Array) -> tuple[Array, Array, Array]:
     field, start = newton.only_if(found.success, (field, start))
     inputs = problem._replace(field=field, start=start), found
     u, jacobian = newton.known(_as_function, (local.u, local.jacobian), inputs)
-    return u, local.units.rate * eigenvalues_of(jacobian, values), reason
+    return u, local.units.rate * eigenvalues_of(jacobian, values), reason, found
 
 
 def _as_function(inputs: tuple[Problem, Found]) -> tuple[Array, Array]:
