@@ -30,6 +30,8 @@ class Sizes:
     catalogue: int = 100
     catalogue_members: int = 512
     thermal_spins: int = 4096
+    stability_gains: int = 10**4
+    stability_side: int = 100
     systems: int = 500
 
 
@@ -57,5 +59,7 @@ QUICK = Sizes(
     catalogue=1,
     catalogue_members=10,
     thermal_spins=10,
+    stability_gains=10,
+    stability_side=20,
     systems=4,
 )

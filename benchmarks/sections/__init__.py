@@ -14,6 +14,7 @@ from benchmarks.sections import (
     newton,
     scaling,
     spins,
+    stability,
     under_jit,
     work_precision,
     zeitlin,
@@ -40,5 +41,6 @@ SECTIONS: dict[str, Callable[[Report], Iterable[Measure]]] = {
     "lattice": spins.lattice,
     "network": network.run,
     "zeitlin": zeitlin.run,
+    "stability": stability.run,
     "gpu": gpu.run,
 }

@@ -51,6 +51,13 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument(
         "--members", type=int, metavar="N", help="default: 256 for a CPU, 32,768 for each GPU"
     )
+    stability = commands.add_parser(
+        "stability",
+        help="list the equilibria on a coadjoint orbit, and say which are stable",
+        description="Search the coadjoint orbit of a system's example state, or of a state of your "
+        "own, and print each equilibrium with its energy and its verdict.",
+    )
+    _add_stability_flags(stability)
     return root
 
 
@@ -99,6 +106,25 @@ def _add_simulate_flags(command: argparse.ArgumentParser) -> None:
     )
     add("--out", type=Path, metavar="FILE", help="save to this .npz file as the run goes")
     add("--resume", type=Path, metavar="FILE", help="finish the run that --out saved in this file")
+
+
+def _add_stability_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("system", type=_system, metavar="SYSTEM", help="as for simulate: a name, or FILE.py:NAME")
+    add("--state", type=_numbers, metavar="MU", help="as in 0,0,1 (default: the example state)")
+    add("--param", type=_assignment, action="append", metavar="NAME=VALUE", help="as for simulate")
+    add("--args", metavar="NAME", help="the variable of FILE.py to pass as args")
+    add("--x0", metavar="NAME", help="the variable of FILE.py that is the guess for x")
+    add("--starts", type=int, metavar="N", help="default: until a batch finds nothing new")
+    add("--seed", type=int, default=0, help="of the random starts (default: 0)")
+    add("--minimize", action="store_true", help="find only the minimum of h below the state")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NUMBER,NUMBER,..., got {text!r}") from None
 
 
 def _system(text: str) -> str:

@@ -3,17 +3,22 @@
 Each function draws on the axes `ax`, or on those of a new figure, and returns them.
 """
 
+from clebschjax.plotting._portrait import phase_portrait
+from clebschjax.plotting._stability import branch, spectrum
 from clebschjax.plotting.curves import components, errors, history, section
 from clebschjax.plotting.directions import body_axes, texture
 from clebschjax.plotting.surfaces import orbit, vorticity
 
 __all__ = [
     "body_axes",
+    "branch",
     "components",
     "errors",
     "history",
     "orbit",
+    "phase_portrait",
     "section",
+    "spectrum",
     "texture",
     "vorticity",
 ]

@@ -13,14 +13,15 @@ from clebschjax.analysis._stability import changes, periodic, shooting, steady
 from clebschjax.analysis._stability.arclength import Curve, Member, Node
 from clebschjax.analysis._stability.equilibria import require_concrete
 from clebschjax.analysis._stability.equilibrium import nearest, require_size
-from clebschjax.analysis._stability.field import exact_arithmetic, traced_field
+from clebschjax.analysis._stability.field import Rebinder, exact_arithmetic
 from clebschjax.analysis._stability.results import explanation
 from clebschjax.geometry.coupled import System
 from clebschjax.results.solution import SolverError
+from clebschjax.solving.inputs import require_system
 
 _MAX_POINTS, _LEAST_COSINE = 40, 0.95
 # A branch has ended where its state or its period has grown, or its orbit has shrunk, this much.
-_FAR, _SLOW, _SMALL = 100.0, 1.5, 2e-3
+_FAR, _SLOW, _SMALL = 1e3, 1.5, 2e-3
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,9 @@ def follow(
     if not callable(family):
         raise TypeError(f"family must be a function of s that returns (mu0, args), got {family!r}.")
 
+    require_system(system)
+    bound = Rebinder(system, x0, energy=period is not None)
+
     def s_at(sigma: float) -> float:
         return (1 - sigma) * a + sigma * b
 
@@ -130,7 +134,7 @@ def follow(
             raise TypeError(
                 f"family must return a pair (mu0, args), got {pair!r}. Return None for no args."
             )
-        return traced_field(system, *pair, x0, energy=period is not None)
+        return bound(*pair)
 
     start = member(0.0)
     require_concrete("follow", start, period)

@@ -1,5 +1,6 @@
 """Searching a whole coadjoint orbit for equilibria, and telling which of those found are the same."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,19 +10,23 @@ from jax import Array, lax
 from scipy.sparse.csgraph import connected_components
 
 from clebschjax._arrays import integer, is_traced
+from clebschjax._control import choose
 from clebschjax.analysis._stability import steady
 from clebschjax.analysis._stability.equilibrium import require_size
 from clebschjax.analysis._stability.field import Field, exact_arithmetic, traced_field
-from clebschjax.analysis._stability.leaf import Leaf, leaf_through
+from clebschjax.analysis._stability.leaf import Leaf, conserved, directions, leaf_through
 from clebschjax.analysis._stability.moves import Position, moved, step_units, unmoved
+from clebschjax.analysis._stability.newton import heeding
 from clebschjax.analysis._stability.results import Equilibrium, explanation
 from clebschjax.analysis._stability.spectrum import Reason
+from clebschjax.analysis._stability.steady import Problem
 from clebschjax.geometry.coupled import System
 from clebschjax.results.solution import SolverError
 
-_MAX_SIZE, _MAX_BATCH, _MAX_ROUNDS = 128, 128, 8
+MAX_SIZE, _MAX_BATCH, _MAX_ROUNDS = 128, 128, 8
 # A start is a random walk of so many steps, and a walk along a family has steps of this length.
 _WALK, _STRIDE, _MAX_STRIDES = 8, 0.3, 40
+_FARTHEST = 100
 
 
 class _Roots(NamedTuple):
@@ -74,7 +79,7 @@ def equilibria(
     """
     field, mu, x = traced_field(system, mu0, args, x0, energy=True)
     require_concrete("equilibria", field, mu, x)
-    require_size(field, "Use cj.equilibrium from guesses of your own.", _MAX_SIZE)
+    require_size(field, "Use cj.equilibrium from guesses of your own.", MAX_SIZE)
     rng = np.random.default_rng(integer(seed, "seed", minimum=0))
     batch = int(np.clip(2**16 // field.size**2, 16, _MAX_BATCH))
     total = _MAX_ROUNDS * batch if starts is None else integer(starts, "starts", minimum=1)
@@ -114,7 +119,8 @@ class _Search:
     def from_random_points(
         self, rng: np.random.Generator, count: int, with_start: bool = False
     ) -> _Roots:
-        lengths = rng.uniform(0.1, 1.5, (count, 1, 1))
+        # Short walks come first, since the first of equal roots is kept, and they lose least.
+        lengths = np.sort(rng.uniform(0.1, 1.5, (count, 1, 1)), axis=0)
         lengths[0] *= not with_start
         walks = lengths * rng.uniform(-1, 1, (count, _WALK, len(self.units))) * self.units
         origins = jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), self.origin)
@@ -220,16 +226,29 @@ def _prepared(field: Field, mu: Array, x: Any) -> tuple[Array, Leaf, Position, A
     return start, leaf, unmoved(field), step_units(field, leaf, leaf.units)
 
 
+def _walked(problem: Problem, position: Position, step: Array) -> tuple[Position, None]:
+    """One step of a walk, which keeps the invariants and stays within reach."""
+    field, start, leaf, _ = problem
+    if leaf.invariants is not None:
+        u, units = position.state(start), step_units(field, leaf, leaf.units)
+        gradients = jax.jacfwd(conserved, 2)(field, leaf, u) * leaf.units.scale
+        excess = conserved(field, leaf, u) - conserved(field, leaf, start)
+        rows = gradients @ directions(field, leaf, u, leaf.units)
+        step = heeding(rows, excess, jnp.where(units > 0, step / units, 0)) * units
+    after = moved(field, position, step)
+    return choose(steady.reach(problem, after) <= _FARTHEST, after, position), None
+
+
 @jax.jit
 def _searched(field: Field, start: Array, leaf: Leaf, positions: Position, walks: Array) -> _Roots:
     def one(pair: tuple[Position, Array]) -> _Roots:
-        position = lax.scan(lambda here, step: (moved(field, here, step), None), *pair)[0]
+        position = lax.scan(partial(_walked, Problem(field, start, leaf, jnp.int32(0))), *pair)[0]
         success, relaxed, position, equations = steady.search(field, start, leaf, position)
-        values, reason = steady.judged(steady.Problem(field, start, leaf, relaxed), equations)
+        values, reason = steady.judged(Problem(field, start, leaf, relaxed), equations)
         reason = jnp.where(success, reason, steady.failure(equations, Reason.NOT_CONVERGED))
-        u, units, _, directions = equations.extra
+        u, units, _, moves = equations.extra
         point = Equilibrium(*field.original(u), units.rate * values, reason)
-        ends = position, u, field.energy(u), equations.jacobian, directions, units.scale
+        ends = position, u, field.energy(u), equations.jacobian, moves, units.scale
         return _Roots(success, relaxed, *ends, equations.units, point)
 
     # In a loop no search waits for the slowest, and LAPACK takes one matrix at a time anyway.

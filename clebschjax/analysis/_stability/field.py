@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from clebschjax.analysis._stability.basis import Basis, basis_of, renumbered
 from clebschjax.geometry.attitude import KEY
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.solving import inputs
-from clebschjax.tracing.arguments import XLayout
+from clebschjax.tracing.arguments import XLayout, split_args
 from clebschjax.tracing.binding import Wanted, bind
 
 _STATIC = {"static": True}
@@ -156,6 +156,26 @@ def traced_field(
         bound.arrays, functions.dynamics, functions.observe, layout, attitude, mu.dtype
     )
     return equations, mu, x
+
+
+class Rebinder:
+    """Gives the equations for other values of `args`, and traces anew only for another structure."""
+
+    def __init__(self, system: System, x0: Any, energy: bool) -> None:
+        self._system, self._x0, self._energy = system, x0, energy
+        self._last: tuple[Any, Field, Any] | None = None
+
+    def __call__(self, mu0: Any, args: Any) -> tuple[Field, Any, Any]:
+        mu = inputs.checked_state(mu0, self._system.algebra.dim, "mu0")
+        layout, arrays, _ = split_args(args, None, 1, (mu.dtype, mu.dtype), integers=False)
+        if self._last is not None and self._last[0] == (layout, mu.dtype):
+            _, last, x = self._last
+            return replace(last, arrays=arrays + last.arrays[len(arrays) :]), mu, x
+        equations, mu, x = traced_field(self._system, mu0, args, self._x0, energy=self._energy)
+        # Python's integers may have been traced, and would then lie among the arrays.
+        is_plain = int not in map(type, layout.leaves)
+        self._last = ((layout, mu.dtype), equations, x) if is_plain else None
+        return equations, mu, x
 
 
 def _attitude(system: System, layout: XLayout) -> tuple[bool, ...]:

@@ -5,12 +5,15 @@ Levenberg and Marquardt's step copes with both. With a damping in proportion to 
 still converges quadratically, to the nearest point of a whole manifold of roots.
 """
 
+import dataclasses
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -18,13 +21,18 @@ from clebschjax._control import choose
 from clebschjax._derivatives import along, nonzero
 from clebschjax.analysis._stability.field import Field, exact_arithmetic
 
-_MAX_ITERATIONS, _PATIENCE, _MAX_JUMPS, _SHORT_STEP = 200, 8, 4, 0.01
+_MAX_ITERATIONS, _PATIENCE, _MAX_JUMPS, _SHORT_STEP, _WEIGHT = 200, 8, 4, 0.01, 100
 
 
-class Linearization(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Linearization:
     """Equations at one point, with residuals and unknowns in units that make them of order one.
 
     Attributes:
+        constraints: The number of rows, at the top, that keep invariants. Every step heeds those
+            first, since a search that strayed from them could end on another component of their
+            level set, as on a reflection in place of a rotation.
         merit: The size of the residual in units that are the same at all points.
         units: What each unknown is measured in.
         extra: Whatever else the equations have computed there.
@@ -35,10 +43,15 @@ class Linearization(NamedTuple):
     merit: Array
     units: Array
     extra: Any
+    constraints: int = dataclasses.field(metadata={"static": True})
 
     @property
     def error(self) -> Array:
         return jnp.abs(self.residual).max()
+
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.merit) & jnp.isfinite(self.jacobian).all()
 
 
 class _Iterate(NamedTuple):
@@ -59,6 +72,13 @@ def damped_step(jacobian: Array, residual: Array, damping: Array | float) -> Arr
     return solve_triangular(triangle[:n, :n], triangle[:n, n])
 
 
+def heeding(jacobian: Array, excess: Array, step: Array) -> Array:
+    """The nearest step that removes the excess of some constraints, to first order."""
+    if not len(excess):
+        return step
+    return step + damped_step(jacobian, excess + jacobian @ step, 1 / _WEIGHT)
+
+
 def root(
     field: Field,
     linearized: Callable[[Any], Linearization],
@@ -74,7 +94,7 @@ def root(
 
     def iterate(state: _Iterate) -> _Iterate:
         here, previous = linearized(state.point), state.best[1]
-        is_finite = jnp.isfinite(here.merit) & jnp.isfinite(here.jacobian).all()
+        is_finite = here.is_finite
         is_best = (is_finite & (here.merit < previous.merit)) | (state.count == 0)
         best = choose(is_best, (state.point, here), state.best)
         gains = is_finite & (here.merit < 0.99 * previous.merit)
@@ -84,10 +104,14 @@ def root(
         damping = jnp.where(returns, 4 * damping, damping)
 
         point, local = choose(returns, best, (state.point, here))
-        step = damped_step(local.jacobian, local.residual, damping * local.error + field.noise)
+        count = local.constraints
+        weights = np.where(np.arange(len(local.residual)) < count, _WEIGHT, 1).astype(field.dtype)
+        weighted = weights[:, None] * local.jacobian, weights * local.residual
+        step = damped_step(*weighted, damping * local.error + field.noise)
         jumps = returns & (jnp.abs(step).max() < _SHORT_STEP)
         jump = jnp.asarray(field.random(_MAX_JUMPS + 1, len(step)))[state.jumps]
-        step = jnp.where(jumps, jump * (state.jumps + 1) / _MAX_JUMPS, step)
+        jump *= (state.jumps + 1) / _MAX_JUMPS
+        step = jnp.where(jumps, heeding(local.jacobian[:count], local.residual[:count], jump), step)
 
         error = best[1].error
         at_rounding = (error <= tolerance(best[1])) & ~(here.merit < 0.7 * previous.merit)
@@ -100,7 +124,7 @@ def root(
 
     linearized = jax.jit(linearized)
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearized, start))
-    nothing = nothing._replace(merit=jnp.full_like(nothing.merit, jnp.inf))
+    nothing = replace(nothing, merit=jnp.full_like(nothing.merit, jnp.inf))
     zero, one = jnp.int32(0), jnp.ones((), field.dtype)
     first = _Iterate(start, (start, nothing), zero, zero, one, zero, jnp.array(False))
     return lax.while_loop(lambda state: ~state.done, iterate, first).best

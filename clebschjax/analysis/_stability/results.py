@@ -143,7 +143,7 @@ class _Judged:
             return f"<{kind} for {reason.shape}: {', '.join(f'{n} {x}' for x, n in counts)}>"
         verdict, meaning = _MEANINGS[Reason(int(reason))]
         shown = {"mu": self.mu, **numbers} if self.success else {}
-        lines = [f"{name} = {_listed(x)}" for name, x in shown.items() if x is not None]
+        lines = [f"{name} = {listed(x)}" for name, x in shown.items() if x is not None]
         return "\n  ".join([f"{kind}: {verdict}", *lines, *textwrap.wrap(meaning, 94)])
 
 
@@ -223,7 +223,7 @@ def raise_if_failed(result: _Judged) -> None:
         raise SolverError(f"{explanation(reason)} {remedy}", result)
 
 
-def _listed(values: Any, most: int = 9) -> str:
+def listed(values: Any, most: int = 9) -> str:
     """Numbers to six digits, without the parts that are rounding beside the largest."""
     if (known := concrete(values)) is None:
         return "traced"

@@ -46,25 +46,18 @@ class Local(NamedTuple):
         starts: Those of all pieces, in rows.
         extent: How far those lie from the first, in these units. Residuals are measured against it.
         jacobians: Those of the pieces, in these units.
-        phase, slope: Covectors and factors that give the last two equations their size.
-        directions: The change of the first start with each entry of a step.
+        slope: What turns a difference of energy into a distance, or zero if it is not kept.
     """
 
     starts: Array
     units: Units
     extent: Array
     jacobians: Array
-    phase: Array
     slope: Array
-    directions: Array
 
 
 def starts_of(problem: Problem, loop: Loop) -> Array:
     return jnp.vstack([loop.first.state(problem.start), loop.later])
-
-
-def extent_of(problem: Problem, starts: Array, scale: Array) -> Array:
-    return jnp.abs(problem.leaf.active * (starts - starts[0]) / scale).max()
 
 
 def _times(loop: Loop) -> Array:
@@ -80,7 +73,7 @@ def _kept(problem: Problem, u: Array, slope: Array) -> Array:
 
 def _residual(problem: Problem, starts: Array, ends: Array, local: Local) -> Array:
     gaps = jnp.where(problem.leaf.active, ends - jnp.roll(starts, -1, axis=0), 0)
-    rows = (gaps / local.units.scale).ravel(), _kept(problem, starts[0], local.slope)
+    rows = _kept(problem, starts[0], local.slope), (gaps / local.units.scale).ravel()
     return jnp.concatenate([*rows, jnp.zeros(1, starts.dtype)]) / local.extent
 
 
@@ -91,37 +84,38 @@ def residual(problem: Problem, loop: Loop, local: Local) -> Array:
     return _residual(problem, starts, ends, local)
 
 
+def _slope(problem: Problem, u: Array, scale: Array, moves: Array) -> Array:
+    steepness = jnp.linalg.norm(jax.grad(problem.field.energy)(u) * scale @ moves)
+    return jnp.where(problem.leaf.keeps_energy & (steepness > 0), 1 / steepness, 0)
+
+
 def linearized(problem: Problem, loop: Loop) -> Linearization:
     field, _, leaf, _ = problem
-    starts, size = starts_of(problem, loop), field.size
-    units = units_at(
-        field, starts[0], jnp.maximum(leaf.units.scale, jnp.abs(starts * leaf.active).max(axis=0))
-    )
+    starts = starts_of(problem, loop)
+    least = jnp.maximum(leaf.units.scale, jnp.abs(starts * leaf.active).max(axis=0))
+    units = units_at(field, starts[0], least)
     scale, moves = units.scale, directions(field, leaf, starts[0], units)
-    extent = jnp.maximum(extent_of(problem, starts, scale), field.tolerance)
+    extent = jnp.abs(leaf.active * (starts - starts[0]) / scale).max()
+    extent, slope = jnp.maximum(extent, field.tolerance), _slope(problem, starts[0], scale, moves)
     ends, jacobians = pieces.ends_and_jacobians(field, starts, _times(loop))
+    local = Local(starts, units, extent, jacobians * scale / scale[:, None], slope)
+
     speeds = jax.vmap(field.velocity)(jnp.vstack([starts[0], ends])) / scale * leaf.active
-    steepness = jnp.linalg.norm(jax.grad(field.energy)(starts[0]) * scale @ moves)
-    slope = jnp.where(leaf.keeps_energy & (steepness > 0), 1 / steepness, 0)
     phase = speeds[0] / jnp.maximum(jnp.linalg.norm(speeds[0]), field.eps * units.rate)
-    local = Local(starts, units, extent, jacobians * scale / scale[:, None], phase, slope, moves)
+    of_kept = jax.jacfwd(_kept, 1)(problem, starts[0], slope) * scale
+    shift = np.roll(np.eye(starts.size, dtype=field.dtype), field.size, axis=1)
+    active, count = jnp.tile(leaf.active, PIECES), len(of_kept)
+    of_gaps = active[:, None] * (_block_diagonal(local.jacobians) - shift)
+    by_first, by_later = jnp.split(of_gaps, [field.size], axis=1)
+    by_period = speeds[1:].ravel() * loop.period / (PIECES * extent)
+    by_rest = jnp.column_stack([by_later * active[field.size :], by_period])
+    by_first = jnp.vstack([of_kept, by_first, phase]) @ moves
+    jacobian = jnp.hstack([by_first, jnp.pad(by_rest, [(count, 1), (0, 0)])])
 
-    shift = np.roll(np.eye(PIECES * size, dtype=field.dtype), size, axis=1)
-    of_gaps = np.tile(np.arange(size), PIECES)
-    of_gaps = leaf.active[of_gaps, None] * (_block_diagonal(local.jacobians) - shift)
-    of_first = jnp.vstack([jax.jacfwd(_kept, 1)(problem, starts[0], slope) * scale, phase])
-    by_starts = jnp.vstack([of_gaps, jnp.pad(of_first, [(0, 0), (0, (PIECES - 1) * size)])])
-    by_period = jnp.pad(speeds[1:].ravel() * loop.period / (PIECES * extent), (0, len(of_first)))
-    later = jnp.tile(leaf.active, PIECES - 1)
-    jacobian = jnp.column_stack(
-        [by_starts[:, :size] @ moves, by_starts[:, size:] * later, by_period]
-    )
-
-    steps = jnp.concatenate([step_units(field, leaf, units), jnp.tile(scale, PIECES - 1) * later])
+    lengths = step_units(field, leaf, units), jnp.tile(scale * leaf.active, PIECES - 1)
+    steps = jnp.append(extent * jnp.concatenate(lengths), 1)
     values = _residual(problem, starts, ends, local)
-    return Linearization(
-        values, jacobian, jnp.linalg.norm(values), jnp.append(extent * steps, 1), local
-    )
+    return Linearization(values, jacobian, jnp.linalg.norm(values), steps, local, count - 1)
 
 
 def _block_diagonal(blocks: Array) -> Array:
@@ -152,7 +146,7 @@ def is_point(field: Field, equations: Linearization) -> Array:
 
 def is_solved(problem: Problem, equations: Linearization) -> Array:
     closes = equations.error <= tolerance(problem.field, equations.extra)
-    return closes & ~is_point(problem.field, equations) & jnp.isfinite(equations.jacobian).all()
+    return closes & ~is_point(problem.field, equations) & equations.is_finite
 
 
 def coordinates(problem: Problem, loop: Loop, local: Local) -> Array:
@@ -181,10 +175,8 @@ def judged(problem: Problem, equations: Linearization) -> tuple[Array, Array]:
 
     def adapted(u: Array) -> tuple[Array, Array]:
         moves = directions(field, leaf, u, local.units)
-        slope = jax.grad(field.energy)(u) * scale * leaf.active
-        steepness = jnp.linalg.norm(slope @ moves)
-        slope = jnp.where(leaf.keeps_energy & (steepness > 0), slope / steepness, 0)
-        gradients = jnp.vstack([jax.jacfwd(conserved, 2)(field, leaf, u) * scale, slope])
+        slope = _slope(problem, u, scale, moves)
+        gradients = jax.jacfwd(_kept, 1)(problem._replace(relaxed=jnp.int32(0)), u, slope) * scale
         return adapted_basis(field, leaf, moves, gradients, leaf.active * field.velocity(u) / scale)
 
     bases, levels = jax.vmap(adapted)(local.starts)

@@ -63,7 +63,7 @@ def _residual(problem: Problem, u: Array, units: Units) -> Array:
     field, start, leaf, relaxed = problem
     speed = jnp.where(leaf.active, field.velocity(u), 0) / (units.scale * units.rate)
     excess = conserved(field, leaf, u, relaxed) - conserved(field, leaf, start, relaxed)
-    return jnp.concatenate([speed, excess])
+    return jnp.concatenate([excess, speed])
 
 
 def _jacobian(field: Field, u: Array, units: Units) -> Array:
@@ -76,10 +76,11 @@ def linearized(problem: Problem, position: Position) -> Linearization:
     units = units_at(field, u, leaf.units.scale)
     local = Local(u, units, _jacobian(field, u, units), directions(field, leaf, u, units))
     gradients = jax.jacfwd(conserved, 2)(field, leaf, u, relaxed) * units.scale
-    rows = jnp.vstack([jnp.where(leaf.active[:, None], local.jacobian, 0), gradients])
+    rows = jnp.vstack([gradients, jnp.where(leaf.active[:, None], local.jacobian, 0)])
     merit = jnp.linalg.norm(_residual(problem, u, leaf.units))
+    merit = jnp.where(reach(problem, position) > ESCAPE, jnp.inf, merit)
     values, steps = _residual(problem, u, units), step_units(field, leaf, units)
-    return Linearization(values, rows @ local.directions, merit, steps, local)
+    return Linearization(values, rows @ local.directions, merit, steps, local, len(gradients))
 
 
 def count_unknowns(field: Field) -> int:
@@ -99,13 +100,15 @@ def state(problem: Problem, position: Position) -> Array:
     return position.state(problem.start)
 
 
+def reach(problem: Problem, position: Position) -> Array:
+    """The size of the terms that make up μ, over its first scale, where it keeps to its orbit."""
+    field, start, leaf, _ = problem
+    terms = jnp.abs(start[: field.dim]) @ jnp.abs(position.images) / leaf.units.scale[: field.dim]
+    return jnp.where(leaf.free[: field.dim], 0, terms).max()
+
+
 def is_solved(problem: Problem, equations: Linearization) -> Array:
-    field, _, leaf, _ = problem
-    is_far = (jnp.abs(equations.extra.u) > ESCAPE * leaf.units.scale)[: field.dim].any()
-    has_escaped = is_far & ~leaf.free[: field.dim].any()
-    return (
-        (equations.error <= field.tolerance) & jnp.isfinite(equations.jacobian).all() & ~has_escaped
-    )
+    return (equations.error <= problem.field.tolerance) & equations.is_finite
 
 
 def search(field: Field, start: Array, leaf: Leaf, position: Position) -> Found:
@@ -178,8 +181,7 @@ def _second_variation(field: Field, local: Local, noise: Array) -> Array:
 
 def failure(equations: Linearization, otherwise: Array | Reason) -> Array:
     """Why a search has failed. Its best point is not finite only if its first was not."""
-    is_finite = jnp.isfinite(equations.merit) & jnp.isfinite(equations.jacobian).all()
-    return first_that_holds([(~is_finite, Reason.NOT_FINITE)], otherwise)
+    return first_that_holds([(~equations.is_finite, Reason.NOT_FINITE)], otherwise)
 
 
 def equilibrium_near(field: Field, start: Array) -> tuple[Array, Array, Array, Found]:
