@@ -3,7 +3,7 @@
 from clebschjax import algebras, plotting, systems
 from clebschjax.algebra.discovery import find_casimirs
 from clebschjax.algebra.lie_algebra import LieAlgebra
-from clebschjax.analysis._stability.continuation import follow
+from clebschjax.analysis._stability.branches.continuation import follow
 from clebschjax.analysis._stability.equilibria import equilibria
 from clebschjax.analysis._stability.equilibrium import equilibrium
 from clebschjax.analysis._stability.periodic import periodic_orbit

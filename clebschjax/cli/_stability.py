@@ -23,8 +23,8 @@ def command(flags: Namespace) -> ExitCode:
     descends = flags.minimize or system.algebra.dim > MAX_SIZE
     if descends and flags.starts is not None:
         raise ValueError(
-            f"--starts belongs to a search of the whole orbit, which is not made with --minimize or "
-            f"for more than {MAX_SIZE} components. Leave it out."
+            f"--starts belongs to a search of the whole orbit, which is not made with --minimize "
+            f"or for more than {MAX_SIZE} components. Leave it out."
         )
     with sources.blaming(flags.system):
         if descends:

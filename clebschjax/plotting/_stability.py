@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from clebschjax._arrays import constant_array
-from clebschjax.analysis._stability.continuation import Branch
+from clebschjax.analysis._stability.branches.continuation import Branch
 from clebschjax.analysis._stability.results import Equilibrium, PeriodicOrbit
 from clebschjax.plotting._axes import axes, component_names
 from clebschjax.plotting._checks import component_indices, require_type
@@ -133,7 +133,7 @@ def _height(
         return "period", lambda mu, period: float(period)
     if not isinstance(y, int | np.integer):
         raise TypeError(
-            'y must be the index of a component, a function of mu, or for periodic orbits "period", '
+            'y must be the index of a component, a function of mu, or "period" for such orbits, '
             f"but got {y!r}."
         )
     dim = result.mu.shape[1]

@@ -1,4 +1,4 @@
-"""Searching a whole coadjoint orbit for equilibria, and telling which of those found are the same."""
+"""Searching a whole coadjoint orbit for equilibria, and telling which of them are the same."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,15 +11,15 @@ from scipy.sparse.csgraph import connected_components
 
 from clebschjax._arrays import integer, is_traced
 from clebschjax._control import choose
-from clebschjax.analysis._stability import steady
+from clebschjax.analysis._stability.equations import steady
+from clebschjax.analysis._stability.equations.newton import heeding
+from clebschjax.analysis._stability.equations.spectrum import Reason
+from clebschjax.analysis._stability.equations.steady import Problem
 from clebschjax.analysis._stability.equilibrium import require_size
-from clebschjax.analysis._stability.field import Field, exact_arithmetic, traced_field
-from clebschjax.analysis._stability.leaf import Leaf, conserved, directions, leaf_through
-from clebschjax.analysis._stability.moves import Position, moved, step_units, unmoved
-from clebschjax.analysis._stability.newton import heeding
+from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic, traced_field
+from clebschjax.analysis._stability.leaves.leaf import Leaf, conserved, directions, leaf_through
+from clebschjax.analysis._stability.leaves.moves import Position, moved, step_units, unmoved
 from clebschjax.analysis._stability.results import Equilibrium, explanation
-from clebschjax.analysis._stability.spectrum import Reason
-from clebschjax.analysis._stability.steady import Problem
 from clebschjax.geometry.coupled import System
 from clebschjax.results.solution import SolverError
 

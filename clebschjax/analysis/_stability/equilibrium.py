@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from clebschjax._arrays import is_traced
-from clebschjax.analysis._stability import descent, steady
-from clebschjax.analysis._stability.field import Field, exact_arithmetic, traced_field
-from clebschjax.analysis._stability.newton import known, only_if
+from clebschjax.analysis._stability.equations import descent, steady
+from clebschjax.analysis._stability.equations.newton import known, only_if
+from clebschjax.analysis._stability.equations.spectrum import Reason
+from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic, traced_field
 from clebschjax.analysis._stability.results import Equilibrium, or_nan, raise_if_failed, succeeded
-from clebschjax.analysis._stability.spectrum import Reason
 from clebschjax.geometry.coupled import System
 
 
@@ -85,7 +85,7 @@ def _assembled(field: Field, u: Array, eigenvalues: Array | None, reason: Array)
 
 @jax.jit
 def nearest(field: Field, mu: Array, x: Any) -> tuple[Equilibrium, Any]:
-    """The equilibrium, and to continue it from, its position and whether invariants were relaxed."""
+    """The equilibrium, and for `follow` its position and whether invariants were relaxed."""
     u, eigenvalues, reason, found = steady.equilibrium_near(field, field.state(mu, x))
     return _assembled(field, u, eigenvalues, reason), (found.point, found.relaxed)
 

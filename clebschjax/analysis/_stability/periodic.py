@@ -10,16 +10,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from clebschjax._control import choose
-from clebschjax.analysis._stability import newton, pieces, shooting
+from clebschjax.analysis._stability.equations import newton, pieces, shooting
+from clebschjax.analysis._stability.equations.pieces import PIECES
+from clebschjax.analysis._stability.equations.shooting import Loop
+from clebschjax.analysis._stability.equations.spectrum import Reason, eigenvalues_of
+from clebschjax.analysis._stability.equations.steady import Found, Problem, failure
 from clebschjax.analysis._stability.equilibrium import require_size
-from clebschjax.analysis._stability.field import Field, exact_arithmetic, traced_field
-from clebschjax.analysis._stability.leaf import Leaf, leaf_through
-from clebschjax.analysis._stability.moves import Position, unmoved
-from clebschjax.analysis._stability.pieces import PIECES
+from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic, traced_field
+from clebschjax.analysis._stability.leaves.leaf import Leaf, leaf_through
+from clebschjax.analysis._stability.leaves.moves import Position, unmoved
 from clebschjax.analysis._stability.results import PeriodicOrbit, or_nan, raise_if_failed
-from clebschjax.analysis._stability.shooting import Loop
-from clebschjax.analysis._stability.spectrum import Reason, eigenvalues_of
-from clebschjax.analysis._stability.steady import Found, Problem, failure
 from clebschjax.geometry.coupled import System
 from clebschjax.solving import inputs
 
@@ -85,7 +85,7 @@ def checked_period(field: Field, period: Any) -> Any:
 
 @jax.jit
 def closed(field: Field, mu: Array, x: Any, guess: Array) -> tuple[PeriodicOrbit, Any]:
-    """The orbit, and to continue it from, its loop and whether the invariants were relaxed."""
+    """The orbit, and for `follow` its loop and whether the invariants were relaxed."""
     start = field.state(mu, x)
     fixed, origin, guess = lax.stop_gradient((field, start, guess))
     leaf = leaf_through(fixed, origin)
@@ -97,7 +97,8 @@ def closed(field: Field, mu: Array, x: Any, guess: Array) -> tuple[PeriodicOrbit
     field, start = newton.only_if(found.success, (field, start))
     u, period, matrix = shooting.with_derivatives(problem._replace(field=field, start=start), found)
     u, period, multipliers = or_nan(reason, (u, period, eigenvalues_of(matrix, roots) ** PIECES))
-    return PeriodicOrbit(*field.original(u), period, multipliers, reason), (
+    mu, x = field.original(u)
+    return PeriodicOrbit(mu, x, period, multipliers, reason), (
         found.point,
         found.relaxed,
     )
@@ -111,7 +112,7 @@ class _Round(NamedTuple):
     guess: Array
     is_exact: Array
     failures: Array
-    count: Array
+    rounds: Array
 
 
 def search(field: Field, start: Array, leaf: Leaf, guess: Array) -> tuple[Found, Array]:
@@ -128,7 +129,7 @@ def search(field: Field, start: Array, leaf: Leaf, guess: Array) -> tuple[Found,
         is_new = (state.failures != 1) & ~state.is_exact
         first = state.first
         if not field.is_lie_poisson:
-            settles = (state.failures == 2) & ~state.is_exact & ~leaf.keeps_energy
+            settles = (state.failures == 2) & ~state.is_exact & ~leaf.is_lie_poisson
             first = _settled(problem, first, guess, jnp.where(settles, _SETTLING_PERIODS, 0))
         loop = _first_loop(problem, first, state.guess, is_new)
         loop, equations = newton.root(
@@ -142,10 +143,10 @@ def search(field: Field, start: Array, leaf: Leaf, guess: Array) -> tuple[Found,
         turns = _turns(problem, loop, equations.extra)
         found = Found(closes & (turns == 1), problem.relaxed, loop, equations)
         onward = choose(closes, (loop.first, loop.period / turns), (unmoved(field), guess))
-        return _Round(found, *onward, closes, state.failures + ~closes, state.count + 1)
+        return _Round(found, *onward, closes, state.failures + ~closes, state.rounds + 1)
 
     def is_going(state: _Round) -> Array:
-        return ~state.found.success & (state.failures < attempts) & (state.count < _MAX_ROUNDS)
+        return ~state.found.success & (state.failures < attempts) & (state.rounds < _MAX_ROUNDS)
 
     problem, zero = Problem(field, start, leaf, jnp.int32(0)), jnp.int32(0)
     loop = Loop(unmoved(field), jnp.zeros((PIECES - 1, field.size), field.dtype), guess)
@@ -181,7 +182,7 @@ def _first_loop(problem: Problem, first: Position, guess: Array, is_new: Array) 
 
     # Without damping, the later half is better reached backward, where errors have grown less.
     shares = np.arange(1, PIECES + 1, dtype=field.dtype) / PIECES
-    shares = jnp.where(leaf.keeps_energy & (shares > 0.5) & (shares < 1), shares - 1, shares)
+    shares = jnp.where(leaf.is_lie_poisson & (shares > 0.5) & (shares < 1), shares - 1, shares)
     return Loop(first, _from(field, u, period * shares)[0][:-1], period)
 
 

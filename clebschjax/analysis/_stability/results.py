@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax.analysis._stability.spectrum import Reason
-from clebschjax.analysis._stability.steady import MAX_SIZE
+from clebschjax.analysis._stability.equations.spectrum import Reason
+from clebschjax.analysis._stability.equations.steady import MAX_SIZE
 from clebschjax.results.solution import SolverError
 from clebschjax.solving.inputs import concrete
 from clebschjax.stepping.status import Status
@@ -25,7 +25,7 @@ _MEANINGS = {
     Reason.GROWS: (
         "unstable",
         "A mode of the linearized equations grows, by more than rounding explains. That proves "
-        "that some states which start arbitrarily near, on this coadjoint orbit or beside it, leave.",
+        "that some states leave, however near they start, on this coadjoint orbit or beside it.",
     ),
     Reason.MINIMUM: ("stable", _ARNOLD.format("positive", "minimum")),
     Reason.MAXIMUM: ("stable", _ARNOLD.format("negative", "maximum")),
@@ -43,7 +43,7 @@ _MEANINGS = {
     Reason.INDEFINITE: (
         "neutral",
         "No mode grows by more than rounding explains, but the second variation of h on the "
-        f"coadjoint orbit has both signs. {_UNPROVED} A resonance or a little damping may upset it.",
+        f"coadjoint orbit has both signs. {_UNPROVED} Resonance or a little damping may upset it.",
     ),
     Reason.DEGENERATE: (
         "neutral",
@@ -79,7 +79,8 @@ _MEANINGS = {
     Reason.NOT_CONVERGED: (
         "failed",
         "The search for an equilibrium did not converge. There may be none on the coadjoint orbit "
-        "of mu0. Give a closer mu0, or search the whole orbit with cj.equilibria.",
+        "of mu0. Give a closer guess, such as the end of a damped run, or search the whole orbit "
+        "with cj.equilibria.",
     ),
     Reason.NO_MINIMUM: (
         "failed",
@@ -98,7 +99,7 @@ _MEANINGS = {
     ),
     Reason.AT_REST: (
         "failed",
-        "The search for a periodic orbit started at an equilibrium, or its orbit shrank to a point. "
+        "The search for a periodic orbit started at an equilibrium, or shrank to a point. "
         "Give a mu0 that is further from any equilibrium, and a closer period.",
     ),
 }
@@ -126,7 +127,7 @@ class _Judged:
 
     @property
     def verdict(self) -> Any:
-        """One of "stable", "neutral" and "unstable", or "failed". After `vmap`, an array of them."""
+        """Either "stable", "neutral", "unstable" or "failed". After `vmap`, an array of those."""
         if (reason := concrete(self._reason)) is None:
             raise TypeError(
                 "A verdict is a string, which jit and vmap cannot trace. Return the whole result "
@@ -164,7 +165,7 @@ class Equilibrium(_Judged):
 
     @property
     def eigenvalues(self) -> Array:
-        """Those of the linearized equations, by falling real part: one for each entry of μ and x."""
+        """Those of the linearized equations by falling real part, one for each entry of μ and x."""
         if self._eigenvalues is None:
             raise ValueError(
                 f"Eigenvalues are limited to {MAX_SIZE} components, and this state has "

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax.analysis._stability.field import Field
-from clebschjax.analysis._stability.units import Units, generators, units_at
+from clebschjax.analysis._stability.leaves.field import Field
+from clebschjax.analysis._stability.leaves.units import Units, generators, units_at
 
 _MAX_QUADRATIC_SIZE, _MAX_MONOMIALS = 32, 600
 # Samples lie this far from the start, relative to its scale. The far ones see past a saturation.
@@ -122,7 +122,7 @@ def _active(field: Field, samples: Array) -> Array:
 
     def pruned(_: int, active: Array) -> Array:
         read = (reads & active[:, None]).any(axis=0)
-        return is_mu | jnp.where(attitude, (read & attitude).any(), read)
+        return jnp.where(attitude, (read & attitude).any(), read) | is_mu
 
     return lax.fori_loop(0, field.size - field.dim, pruned, jnp.ones(field.size, bool))
 

@@ -9,11 +9,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax._arrays import constant_array, integer
-from clebschjax.analysis._stability import changes, periodic, shooting, steady
-from clebschjax.analysis._stability.arclength import Curve, Member, Node
+from clebschjax.analysis._stability import periodic
+from clebschjax.analysis._stability.branches import changes
+from clebschjax.analysis._stability.branches.arclength import Curve, Member, Node
+from clebschjax.analysis._stability.equations import shooting, steady
 from clebschjax.analysis._stability.equilibria import require_concrete
 from clebschjax.analysis._stability.equilibrium import nearest, require_size
-from clebschjax.analysis._stability.field import Rebinder, exact_arithmetic
+from clebschjax.analysis._stability.leaves.field import Rebinder, exact_arithmetic
 from clebschjax.analysis._stability.results import explanation
 from clebschjax.geometry.coupled import System
 from clebschjax.results.solution import SolverError
@@ -24,7 +26,7 @@ _MAX_POINTS, _LEAST_COSINE = 40, 0.95
 _FAR, _SLOW, _SMALL = 1e3, 1.5, 2e-3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Change:
     """A fold of a branch, or a change of its verdict.
 
@@ -44,7 +46,7 @@ class Change:
     _index: int = field(repr=False)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Branch:
     """Equilibria or periodic orbits in their order along a branch, as NumPy arrays.
 
@@ -161,7 +163,8 @@ def follow(
 
     branch = Branch(
         np.array([s_at(node.sigma) for node in nodes]),
-        *stacked((first.mu, first.x), [(node.sample.mu, node.sample.x) for node in nodes]),
+        stacked(first.mu, [node.sample.mu for node in nodes]),
+        stacked(first.x, [node.sample.x for node in nodes]),
         np.array(list(map(_period, nodes))) if guess else None,
         np.array([node.verdict for node in nodes], str),
         [_change(event, s_at(event.sigma)) for event in events],
@@ -189,14 +192,14 @@ def _period(node: Node) -> float | None:
 def _change(event: changes.Event, s: float) -> Change:
     kind, sample = "fold" if event.is_fold else "stability", event.node.sample
     return Change(
-        kind, s, event.before, event.after, sample.mu, sample.x, _period(event.node), event.index
+        kind, s, event.before, event.after, sample.mu, sample.x, _period(event.node), event.point
     )
 
 
 def _traced(
     curve: Curve, node: Node, resolution: int
 ) -> tuple[list[Node], list[changes.Event], bool, str]:
-    """The points and the changes of a branch, whether it was followed to its end, and what that is."""
+    """The points and changes of a branch, whether it was followed to its end, and what that is."""
     nodes, events, total, step = [node], [], 0.0, 0.1 / resolution
     shortest = node.sample.problem.field.eps**0.6
     while (ending := _ending(nodes)) is None and len(nodes) < _MAX_POINTS * max(resolution, 50):

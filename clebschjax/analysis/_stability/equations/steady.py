@@ -7,12 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax.analysis._stability import newton
-from clebschjax.analysis._stability.field import Field
-from clebschjax.analysis._stability.leaf import Leaf, adjusted, conserved, directions, leaf_through
-from clebschjax.analysis._stability.moves import Position, moved, step_units, unmoved
-from clebschjax.analysis._stability.newton import Linearization
-from clebschjax.analysis._stability.spectrum import (
+from clebschjax.analysis._stability.equations import newton
+from clebschjax.analysis._stability.equations.newton import Linearization
+from clebschjax.analysis._stability.equations.spectrum import (
     Level,
     Reason,
     adapted_basis,
@@ -20,7 +17,16 @@ from clebschjax.analysis._stability.spectrum import (
     first_that_holds,
     spectrum,
 )
-from clebschjax.analysis._stability.units import Units, units_at
+from clebschjax.analysis._stability.leaves.field import Field
+from clebschjax.analysis._stability.leaves.leaf import (
+    Leaf,
+    adjusted,
+    conserved,
+    directions,
+    leaf_through,
+)
+from clebschjax.analysis._stability.leaves.moves import Position, moved, step_units, unmoved
+from clebschjax.analysis._stability.leaves.units import Units, units_at
 
 MAX_SIZE = 1024
 """The most components for which the Jacobian is formed."""

@@ -11,21 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax.analysis._stability import newton, pieces, steady
-from clebschjax.analysis._stability.field import Field
-from clebschjax.analysis._stability.leaf import adjusted, conserved, directions
-from clebschjax.analysis._stability.moves import Position, moved, step_units
-from clebschjax.analysis._stability.newton import Linearization
-from clebschjax.analysis._stability.pieces import PIECES
-from clebschjax.analysis._stability.spectrum import (
+from clebschjax.analysis._stability.equations import newton, pieces, steady
+from clebschjax.analysis._stability.equations.newton import Linearization
+from clebschjax.analysis._stability.equations.pieces import PIECES
+from clebschjax.analysis._stability.equations.spectrum import (
     Level,
     Reason,
     adapted_basis,
     first_that_holds,
     spectrum,
 )
-from clebschjax.analysis._stability.steady import Found, Problem
-from clebschjax.analysis._stability.units import Units, units_at
+from clebschjax.analysis._stability.equations.steady import Found, Problem
+from clebschjax.analysis._stability.leaves.field import Field
+from clebschjax.analysis._stability.leaves.leaf import adjusted, conserved, directions
+from clebschjax.analysis._stability.leaves.moves import Position, moved, step_units
+from clebschjax.analysis._stability.leaves.units import Units, units_at
 
 # The roots of the multipliers are taken nearest to this angle, which no symmetry singles out.
 _ANGLE = 0.3 / PIECES
@@ -78,7 +78,7 @@ def _residual(problem: Problem, starts: Array, ends: Array, local: Local) -> Arr
 
 
 def residual(problem: Problem, loop: Loop, local: Local) -> Array:
-    """The equations, in the units of a nearby loop. The last, which fixes the phase, always holds."""
+    """The equations, in the units of a nearby loop. The last, for the phase, always holds."""
     starts = starts_of(problem, loop)
     ends, _ = pieces.ends_and_jacobians(problem.field, starts, _times(loop))
     return _residual(problem, starts, ends, local)
@@ -168,7 +168,7 @@ def _cyclic(blocks: Array) -> Array:
 
 
 def judged(problem: Problem, equations: Linearization) -> tuple[Array, Array]:
-    """A root of each multiplier of a closed loop, by falling modulus, and the verdict's `Reason`."""
+    """A root of each multiplier of a loop, by falling modulus, and the verdict's `Reason`."""
     field, _, leaf, _ = problem
     local, size = equations.extra, field.size
     scale = local.units.scale

@@ -1,5 +1,6 @@
 """Descending to a minimum of h on a coadjoint orbit, by L-BFGS and without any matrix."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,12 +10,12 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from clebschjax._control import choose
-from clebschjax.analysis._stability import newton
-from clebschjax.analysis._stability.field import Field
-from clebschjax.analysis._stability.moves import turned
-from clebschjax.analysis._stability.spectrum import Reason, first_that_holds
-from clebschjax.analysis._stability.steady import ESCAPE
-from clebschjax.analysis._stability.units import Units, units_at
+from clebschjax.analysis._stability.equations import newton
+from clebschjax.analysis._stability.equations.spectrum import Reason, first_that_holds
+from clebschjax.analysis._stability.equations.steady import ESCAPE
+from clebschjax.analysis._stability.leaves.field import Field
+from clebschjax.analysis._stability.leaves.moves import turned
+from clebschjax.analysis._stability.leaves.units import Units, units_at
 
 _MEMORY, _MAX_EVALUATIONS, _PATIENCE, _LONGEST_TURN = 8, 100_000, 300, 0.5
 _MAX_CARRIED = 2**22
@@ -45,7 +46,7 @@ class _Descent(NamedTuple):
     trial: Array
     record: tuple[Array, Array]
     idle: Array
-    count: Array
+    evaluations: Array
 
 
 def minimum_below(field: Field, start: Array, follows_start: bool) -> tuple[Array, Array]:
@@ -131,14 +132,16 @@ def _descended(field: Field, origin: Array, units: Units, rows: Array) -> _Point
         idle = jnp.where(falls[0] | falls[1], 0, state.idle + 1)
         trial = jnp.where(accepted, limited(onward), step / 4)
         point = choose(accepted, new, old)
-        return _Descent(point, steps, changes, compliance, trial, record, idle, state.count + 1)
+        return _Descent(
+            point, steps, changes, compliance, trial, record, idle, state.evaluations + 1
+        )
 
     def is_going(state: _Descent) -> Array:
         error = state.point.error
         patience = jnp.where(error <= field.tolerance / 100, _PATIENCE // 10, _PATIENCE)
         is_bounded = (jnp.abs(state.point.rows[0]) <= ESCAPE * units.scale[:n]).all()
-        unfinished = (error > 8 * field.eps) & (state.idle < patience)
-        return unfinished & is_bounded & (state.count < _MAX_EVALUATIONS)
+        is_open = (error > 8 * field.eps) & (state.idle < patience)
+        return is_open & is_bounded & (state.evaluations < _MAX_EVALUATIONS)
 
     first, empty, zero = at(rows), jnp.zeros((_MEMORY, n), field.dtype), jnp.int32(0)
     trial, record = limited(-first.gradient / typical), (first.energy, first.error)
@@ -206,7 +209,10 @@ def _as_function(inputs: tuple[Field, Array]) -> Array:
         # The shift makes the Hessian definite along stabilizers and symmetries too.
         return _gradient(field, after(step), units) / typical + field.tolerance * step
 
-    def solved(hessian: jax.tree_util.Partial, change: Array) -> Array:
+    def iterated(hessian: Callable[..., Array], change: Array) -> Array:
         return cg(hessian, change, tol=field.tolerance)[0]
+
+    def solved(hessian: Callable[..., Array], change: Array) -> Array:
+        return lax.custom_linear_solve(hessian, change, iterated, symmetric=True)
 
     return after(lax.custom_root(gradient, jnp.zeros_like(u), lambda _, zero: zero, solved))

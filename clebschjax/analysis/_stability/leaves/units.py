@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax.analysis._stability.field import Field
+from clebschjax.analysis._stability.leaves.field import Field
 
 
 class Units(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax.analysis._stability.field import Field
+from clebschjax.analysis._stability.leaves.field import Field
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.solving.solve import solve

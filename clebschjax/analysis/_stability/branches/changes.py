@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from clebschjax.analysis._stability.arclength import Curve, Node
+from clebschjax.analysis._stability.branches.arclength import Curve, Node
 
 _MAX_EDGES = 4
 # Events closer than this in σ and in length are one, as when a verdict changes at a fold, or is
@@ -12,13 +12,13 @@ _SAME_SIGMA, _SAME_LENGTH = 1e-7, 1e-2
 
 
 class Event(NamedTuple):
-    """A fold, or a change of verdict, in the step after the point `index`.
+    """A fold, or a change of verdict, in the step after the point `point`.
 
     Attributes:
         length: Where it lies along the branch.
     """
 
-    index: int
+    point: int
     length: float
     sigma: float
     node: Node

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax.analysis._stability.field import Field
-from clebschjax.analysis._stability.leaf import Leaf
-from clebschjax.analysis._stability.units import Units
+from clebschjax.analysis._stability.leaves.field import Field
+from clebschjax.analysis._stability.leaves.leaf import Leaf
+from clebschjax.analysis._stability.leaves.units import Units
 
 _MAX_TERMS = 80
 

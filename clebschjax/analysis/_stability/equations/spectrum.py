@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax.analysis._stability.field import Field, exact_arithmetic
-from clebschjax.analysis._stability.leaf import Leaf
-from clebschjax.analysis._stability.newton import pseudo_inverse
+from clebschjax.analysis._stability.equations.newton import known, pseudo_inverse
+from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic
+from clebschjax.analysis._stability.leaves.leaf import Leaf
 
 
 class Reason(IntEnum):
@@ -121,7 +121,7 @@ def eigenvalues_of(matrix: Array, values: Array) -> Array:
     """The given eigenvalues of a matrix, with their derivatives by it.
 
     The parts of a multiple eigenvalue share the derivative of their mean. A defective one has
-    none, and gets zero, so that it does not spoil the others.
+    none, and gets zero, so that it does not spoil the others. Higher derivatives are NaN.
     """
     return values
 
@@ -132,15 +132,21 @@ def _eigenvalues_jvp(
 ) -> tuple[Array, Array]:
     matrix, values = primals
     with exact_arithmetic():
-        own, left, right = lax.linalg.eig(matrix)
+        own, left, right = lax.linalg.eig(lax.stop_gradient(matrix))
         cutoff = 8 * float(jnp.finfo(matrix.dtype).eps) ** 0.5
         together = jnp.abs(own[:, None] - own) <= cutoff
         dual = pseudo_inverse(jnp.where(together, left.conj().T @ right, 0), cutoff) @ left.conj().T
         changes = (dual @ tangents[0].astype(dual.dtype) * right.T).sum(axis=1)
+        changes *= known(_not_differentiable, jnp.ones((), matrix.dtype), matrix)
         weights = together[jnp.abs(values[:, None] - own).argmin(axis=1)].astype(dual.dtype)
         return eigenvalues_of(matrix, values), weights / weights.sum(
             axis=1, keepdims=True
         ) @ changes
+
+
+def _not_differentiable(matrix: Array) -> Array:
+    """An error here would refuse the second derivatives of the state too, which exist."""
+    return jnp.nan * matrix.sum()
 
 
 def first_that_holds(cases: list[tuple[Array, Reason]], otherwise: Array | Reason) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from clebschjax._settings import own_settings
-from clebschjax.analysis._stability.basis import Basis, basis_of, renumbered
+from clebschjax.analysis._stability.leaves.basis import Basis, basis_of, renumbered
 from clebschjax.geometry.attitude import KEY
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.solving import inputs
@@ -148,7 +148,7 @@ def traced_field(
         )
     if functions.obstacle is not None:
         raise TypeError(
-            f"Stability needs the Jacobian of the equations, and JAX has none: {functions.obstacle} "
+            f"The search needs the equations' Jacobian, and JAX has none: {functions.obstacle} "
             "Write the system with jax.numpy, or give it a rule with jax.custom_jvp."
         )
     attitude = _attitude(system, layout) if layout else ()
@@ -159,7 +159,7 @@ def traced_field(
 
 
 class Rebinder:
-    """Gives the equations for other values of `args`, and traces anew only for another structure."""
+    """Gives the equations for other `args`, and traces anew only if their structure changes."""
 
     def __init__(self, system: System, x0: Any, energy: bool) -> None:
         self._system, self._x0, self._energy = system, x0, energy

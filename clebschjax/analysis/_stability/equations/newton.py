@@ -19,7 +19,7 @@ from jax.scipy.linalg import solve_triangular
 
 from clebschjax._control import choose
 from clebschjax._derivatives import along, nonzero
-from clebschjax.analysis._stability.field import Field, exact_arithmetic
+from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic
 
 _MAX_ITERATIONS, _PATIENCE, _MAX_JUMPS, _SHORT_STEP, _WEIGHT = 200, 8, 4, 0.01, 100
 
@@ -57,7 +57,7 @@ class Linearization:
 class _Iterate(NamedTuple):
     point: Any
     best: tuple[Any, Linearization]
-    count: Array
+    iterations: Array
     stalled: Array
     damping: Array
     jumps: Array
@@ -95,7 +95,7 @@ def root(
     def iterate(state: _Iterate) -> _Iterate:
         here, previous = linearized(state.point), state.best[1]
         is_finite = here.is_finite
-        is_best = (is_finite & (here.merit < previous.merit)) | (state.count == 0)
+        is_best = (is_finite & (here.merit < previous.merit)) | (state.iterations == 0)
         best = choose(is_best, (state.point, here), state.best)
         gains = is_finite & (here.merit < 0.99 * previous.merit)
         stalled = jnp.where(gains, 0, state.stalled + 1)
@@ -115,11 +115,16 @@ def root(
 
         error = best[1].error
         at_rounding = (error <= tolerance(best[1])) & ~(here.merit < 0.7 * previous.merit)
-        hopeless = (state.jumps + jumps > _MAX_JUMPS) | (~is_finite & (state.count == 0))
-        done = (error <= 2 * field.eps) | at_rounding | hopeless | (state.count >= _MAX_ITERATIONS)
+        hopeless = (state.jumps + jumps > _MAX_JUMPS) | (~is_finite & (state.iterations == 0))
+        done = (
+            (error <= 2 * field.eps)
+            | at_rounding
+            | hopeless
+            | (state.iterations >= _MAX_ITERATIONS)
+        )
         step = jnp.where(done, 0, step / jnp.maximum(jnp.abs(step).max(), 1))
         point, damping = stepped(point, step * local.units), jnp.where(jumps, 1, damping)
-        counts = state.count + 1, stalled * ~returns
+        counts = state.iterations + 1, stalled * ~returns
         return _Iterate(point, best, *counts, damping, state.jumps + jumps, done)
 
     linearized = jax.jit(linearized)

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax.analysis._stability.field import Field, exact_arithmetic
-from clebschjax.analysis._stability.leaf import adjusted, leaf_through
-from clebschjax.analysis._stability.newton import Linearization
+from clebschjax.analysis._stability.equations.newton import Linearization
+from clebschjax.analysis._stability.equations.steady import Problem
+from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic
+from clebschjax.analysis._stability.leaves.leaf import adjusted, leaf_through
 from clebschjax.analysis._stability.results import VERDICTS
-from clebschjax.analysis._stability.steady import Problem
 
 Member = tuple[Field, Any, Any]
 """The equations, μ₀ and x₀ at one value of the parameter."""
@@ -86,7 +86,7 @@ class Curve:
         """Newton's iteration across the tangent, or without one at a fixed σ."""
         best, error = None, np.inf
         for _ in range(_MAX_CORRECTIONS):
-            residual = sample.equations.residual
+            residual = np.asarray(sample.equations.residual)
             before, error = error, np.abs(residual).max()
             if not (np.isfinite(error) and np.isfinite(sample.jacobian).all()):
                 break
