@@ -84,7 +84,9 @@ def test_verdicts_agree_with_long_runs(plain, is_skewed):
     for seed in range(4):
         rng = np.random.default_rng(seed)
         matrix, mu0s = rng.normal(size=(n, n)), rng.normal(size=(6, n))
-        args = (matrix + matrix.T) / 2, rng.normal(size=n) / 2
+        # Minima are rare, so one Hamiltonian gets a well about the first guess.
+        well = 8 * (seed == 0)
+        args = (matrix + matrix.T) / 2 + well * np.eye(n), rng.normal(size=n) / 2 - well * mu0s[0]
         if plain is SO3:
             points = cj.equilibria(system, change @ mu0s[0], args)
         else:

@@ -60,7 +60,7 @@ def equilibria(
 
     Each is as from `cj.equilibrium`, and comes once. A connected family, such as the circle that a
     symmetry makes, comes as one of its points. A search is no proof that there are no more, least
-    of all on an unbounded orbit, where the starts lie within some tens of times the size of `mu0`.
+    of all on an unbounded orbit, where the starts lie within 100 times the size of `mu0`.
     The length of the list depends on the values, so the call cannot be traced.
 
     Args:

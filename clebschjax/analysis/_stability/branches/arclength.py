@@ -135,7 +135,8 @@ class Curve:
         members = self._member(sigma), self._member(sigma + change)
         inputs = self._relaxed, point, step.astype(self._field.dtype), change
         with exact_arithmetic():
-            return jax.device_get(_sampled(self._kind, *members, *inputs))._replace(sigma=sigma)
+            sample = _sampled(self._kind, *members, *inputs)
+        return jax.tree.map(np.asarray, sample)._replace(sigma=sigma)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -36,13 +36,10 @@ def events_in(
     curve: Curve, first: Node, last: Node, step: float, index: int, start: float
 ) -> list[Event]:
     """Those within one step of a branch, which began at the length `start`."""
-    # The length from a fold enters σ squared, so it needs only half the digits.
     eps = first.sample.problem.field.eps
 
-    def bisected(
-        low: _Mark, high: _Mark, side: Callable[[Node], object], width: float
-    ) -> tuple[_Mark, _Mark]:
-        while high.length - low.length > width:
+    def bisected(low: _Mark, high: _Mark, side: Callable[[Node], object]) -> tuple[_Mark, _Mark]:
+        while not _is_narrow(low, high, eps):
             # A point may fail where h is singular or two branches cross, and its neighbour not.
             lengths = (low.length + share * (high.length - low.length) for share in (0.5, 0.3, 0.7))
             marks = (_Mark(x, node) for x in lengths if (node := curve.after(first, x)))
@@ -57,14 +54,20 @@ def events_in(
 
     low, end, events = _Mark(0.0, first), _Mark(step, last), []
     if (first.step[-1] > 0) != (last.step[-1] > 0):
-        events.append(event(*bisected(low, end, lambda node: node.step[-1] > 0, eps**0.5), True))
+        events.append(event(*bisected(low, end, lambda node: node.step[-1] > 0), True))
     for _ in range(_MAX_EDGES):
         if low.node.verdict == last.verdict:
             break
-        edge = bisected(low, end, lambda node: node.verdict, eps**0.8)
+        edge = bisected(low, end, lambda node: node.verdict)
         events.append(event(*edge, False))
         low = edge[1]
     return sorted(events, key=lambda event: event.length)
+
+
+def _is_narrow(low: _Mark, high: _Mark, eps: float) -> bool:
+    """Whether two points pin σ down to most of its digits, and the state to half of them."""
+    width, slope = high.length - low.length, max(abs(x.node.step[-1]) for x in (low, high))
+    return width <= eps**0.5 and width * slope <= eps**0.8
 
 
 def merged(events: list[Event], nodes: list[Node], total: float) -> list[Event]:
