@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from clebschjax.analysis._stability.equilibria import MAX_SIZE, equilibria
+from clebschjax.analysis._stability.equilibria import equilibria
 from clebschjax.analysis._stability.equilibrium import equilibrium
 from clebschjax.analysis._stability.results import Equilibrium, explanation, listed
 from clebschjax.cli import sources
@@ -14,17 +14,18 @@ from clebschjax.cli.exit_codes import ExitCode
 from clebschjax.geometry.coupled import with_x
 
 _MAX_ROWS = 40
+# A larger system has too many equilibria to list, unless the user asks for so many starts.
+_MAX_DIM = 32
 
 
 def command(flags: Namespace) -> ExitCode:
     """Search the orbit of a state, and print a row for each equilibrium."""
     system, args, x0 = sources.load(flags.system, dict(flags.param or ()), flags.args, flags.x0)
     state = _state(flags, system)
-    descends = flags.minimize or system.algebra.dim > MAX_SIZE
+    descends = flags.minimize or (system.algebra.dim > _MAX_DIM and flags.starts is None)
     if descends and flags.starts is not None:
         raise ValueError(
-            f"--starts belongs to a search of the whole orbit, which is not made with --minimize "
-            f"or for more than {MAX_SIZE} components. Leave it out."
+            "--minimize descends from one state, so --starts has no use. Leave it out."
         )
     with sources.blaming(flags.system):
         if descends:

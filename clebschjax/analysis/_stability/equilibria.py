@@ -1,6 +1,7 @@
 """Searching a whole coadjoint orbit for equilibria, and telling which of them are the same."""
 
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -44,7 +45,7 @@ class _Roots(NamedTuple):
     point: Equilibrium
 
     def at(self, index: Any) -> "_Roots":
-        return jax.tree.map(lambda rows: rows[index], self)
+        return jax.tree.map(itemgetter(index), self)
 
 
 def equilibria(
@@ -143,7 +144,7 @@ class _Search:
         """Which roots a walk through equilibria joins. All that may be joined walk to one of them,
         and then to one that was not reached, until none is left."""
         links = np.eye(len(roots.u), dtype=bool)
-        pending = np.abs(self._slides(roots)).max(axis=(1, 2)) > self.same
+        pending = np.abs(roots.directions @ self._idle(roots)).max(axis=(1, 2)) > self.same
         kin = np.outer(pending, pending)
         if self.leaf.is_lie_poisson:
             size = np.abs(roots.energy).max()
@@ -162,14 +163,12 @@ class _Search:
         scale, rate, turn = self.leaf.units
         return self.same * float(rate * (turn * scale[: len(turn)]).max())
 
-    def _slides(self, roots: _Roots) -> np.ndarray:
-        """The changes of u by those steps that keep the equations solved, to first order."""
-        return roots.directions @ self._idle(roots)
-
     def _idle(self, roots: _Roots) -> np.ndarray:
-        _, values, rows = np.linalg.svd(roots.jacobian, full_matrices=False)
-        if (missing := rows.shape[2] - rows.shape[1]) > 0:
-            rows, values = np.linalg.svd(roots.jacobian)[2], np.pad(values, [(0, 0), (0, missing)])
+        """Columns that span the steps which keep the equations solved, to first order."""
+        # Rows of zeros make the matrices at least square, so that all directions are returned.
+        missing = max(roots.jacobian.shape[2] - roots.jacobian.shape[1], 0)
+        padded = np.pad(roots.jacobian, [(0, 0), (0, missing), (0, 0)])
+        _, values, rows = np.linalg.svd(padded, full_matrices=False)
         return rows.mT * (values <= 1e3 * self.field.tolerance)[:, None]
 
     def _arrive(self, walkers: _Roots, goals: np.ndarray) -> np.ndarray:
@@ -200,13 +199,11 @@ class _Search:
     def _after(self, positions: Position, walks: np.ndarray) -> _Roots:
         """The roots that are found from the ends of some walks."""
         count, parts = len(walks), []
+        rows = positions, walks.astype(self.field.dtype)
         for first in range(0, count, self.batch):
             index = np.minimum(first + np.arange(self.batch), count - 1)
-            chosen = (
-                Position(*(rows[index] for rows in positions)),
-                walks[index].astype(self.field.dtype),
-            )
-            parts.append(jax.device_get(_searched(self.field, self.start, self.leaf, *chosen)))
+            batch = *jax.tree.map(itemgetter(index), rows), min(count - first, self.batch)
+            parts.append(jax.device_get(_searched(self.field, self.start, self.leaf, *batch)))
         return _joined(parts).at(slice(count))
 
 
@@ -240,8 +237,14 @@ def _walked(problem: Problem, position: Position, step: Array) -> tuple[Position
 
 
 @jax.jit
-def _searched(field: Field, start: Array, leaf: Leaf, positions: Position, walks: Array) -> _Roots:
-    def one(pair: tuple[Position, Array]) -> _Roots:
+def _searched(
+    field: Field, start: Array, leaf: Leaf, positions: Position, walks: Array, count: int
+) -> _Roots:
+    """The first `count` rows of a batch. In a loop, no search waits for the slowest."""
+
+    @jax.jit
+    def one(index: Array) -> _Roots:
+        pair = jax.tree.map(itemgetter(index), (positions, walks))
         position = lax.scan(partial(_walked, Problem(field, start, leaf, jnp.int32(0))), *pair)[0]
         success, relaxed, position, equations = steady.search(field, start, leaf, position)
         values, reason = steady.judged(Problem(field, start, leaf, relaxed), equations)
@@ -251,5 +254,9 @@ def _searched(field: Field, start: Array, leaf: Leaf, positions: Position, walks
         ends = position, u, field.energy(u), equations.jacobian, moves, units.scale
         return _Roots(success, relaxed, *ends, equations.units, point)
 
-    # In a loop no search waits for the slowest, and LAPACK takes one matrix at a time anyway.
-    return lax.map(one, (positions, walks))
+    def with_row(index: Array, roots: _Roots) -> _Roots:
+        return jax.tree.map(lambda rows, row: rows.at[index].set(row), roots, one(index))
+
+    shapes = jax.eval_shape(one, jnp.int32(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((len(walks), *x.shape), x.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), with_row, empty)

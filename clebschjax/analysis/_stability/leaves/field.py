@@ -19,6 +19,7 @@ from clebschjax.tracing.arguments import XLayout, split_args
 from clebschjax.tracing.binding import Wanted, bind
 
 _STATIC = {"static": True}
+_MAX_PROGRAMS = 2
 
 
 @jax.tree_util.register_dataclass
@@ -164,6 +165,7 @@ class Rebinder:
     def __init__(self, system: System, x0: Any, energy: bool) -> None:
         self._system, self._x0, self._energy = system, x0, energy
         self._last: tuple[Any, Field, Any] | None = None
+        self._programs: set[Any] = set()
 
     def __call__(self, mu0: Any, args: Any) -> tuple[Field, Any, Any]:
         mu = inputs.checked_state(mu0, self._system.algebra.dim, "mu0")
@@ -172,8 +174,14 @@ class Rebinder:
             _, last, x = self._last
             return replace(last, arrays=arrays + last.arrays[len(arrays) :]), mu, x
         equations, mu, x = traced_field(self._system, mu0, args, self._x0, energy=self._energy)
-        # Python's integers may have been traced, and would then lie among the arrays.
-        is_plain = int not in map(type, layout.leaves)
+        self._programs.add(jax.tree.structure(equations))
+        if len(self._programs) > _MAX_PROGRAMS:
+            raise TypeError(
+                "family changes something in args that is not traced, so each s would compile "
+                f"anew: got {args!r}. Put s in floats or arrays, within tuples, lists or dicts."
+            )
+        # Any other leaf may be an object that changes, or an integer that lies among the arrays.
+        is_plain = len(arrays) == len(layout.leaves)
         self._last = ((layout, mu.dtype), equations, x) if is_plain else None
         return equations, mu, x
 
