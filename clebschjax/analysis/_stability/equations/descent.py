@@ -138,7 +138,9 @@ def _descended(field: Field, origin: Array, units: Units, rows: Array) -> _Point
 
     def is_going(state: _Descent) -> Array:
         error = state.point.error
-        patience = jnp.where(error <= field.tolerance / 100, _PATIENCE // 10, _PATIENCE)
+        # A descent that has been slow, on a badly conditioned h, may pause for longer.
+        patience = jnp.maximum(_PATIENCE, state.evaluations // 4)
+        patience = jnp.where(error <= field.tolerance / 100, _PATIENCE // 10, patience)
         is_bounded = (jnp.abs(state.point.rows[0]) <= ESCAPE * units.scale[:n]).all()
         is_open = (error > 8 * field.eps) & (state.idle < patience)
         return is_open & is_bounded & (state.evaluations < _MAX_EVALUATIONS)
