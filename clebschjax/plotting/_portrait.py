@@ -99,7 +99,7 @@ def phase_portrait(
         if mus := [point.mu for point in points if point.verdict == verdict]:
             ax.plot(*np.transpose(mus), "o", color=color, mec="black", zorder=12, label=verdict)
     if points:
-        ax.legend(frameon=False, loc="upper left")
+        ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4)
     return ax
 
 

@@ -1,5 +1,7 @@
 """Published values in a skewed basis and in large units, and verdicts against long runs."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -114,6 +116,23 @@ def test_a_ferromagnets_ground_state_has_its_spin_waves():
         expected = np.outer([1j, 0, -1j], waves + field).ravel()
         assert distance(point.eigenvalues, expected) < 1e-10 and point.verdict == verdict
         assert_close(film.energy(0, point.mu, args), -24 - 12 * field, 1e-13)
+
+
+def test_a_ground_state_too_large_for_matrices_has_derivatives():
+    """Each spin keeps its length and lies along the field."""
+    film = cj.systems.SpinLattice(shape=(19, 19))
+
+    def found(start, field):
+        return cj.equilibrium(film, start, {"field": field}, minimize=True).mu[:3]
+
+    def exact(start, field):
+        return jnp.linalg.norm(start[:3]) * field / jnp.linalg.norm(field)
+
+    point = film.example_state, np.array([0.1, 0.2, 0.4])
+    for ours, expected in zip(
+        *(jax.jacrev(f, (0, 1))(*point) for f in (found, exact)), strict=True
+    ):
+        assert_close(ours, expected, 1e-8)
 
 
 LARGE_LATTICE = """

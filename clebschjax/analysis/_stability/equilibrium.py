@@ -1,6 +1,5 @@
 """Finding one equilibrium."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import is_traced
 from clebschjax.analysis._stability.equations import descent, steady
-from clebschjax.analysis._stability.equations.newton import known, only_if
+from clebschjax.analysis._stability.equations.newton import only_if
 from clebschjax.analysis._stability.equations.spectrum import Reason
 from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic, traced_field
 from clebschjax.analysis._stability.results import Equilibrium, or_nan, raise_if_failed, succeeded
@@ -64,7 +62,7 @@ def equilibrium(
     if not (minimize and field.layout is None):
         require_size(field, "Only minimize=True, for a system without x, works at any size.")
     with exact_arithmetic():
-        result = _minimum(field, mu, x, is_traced(mu)) if minimize else nearest(field, mu, x)[0]
+        result = _minimum(field, mu, x) if minimize else nearest(field, mu, x)[0]
     if throw:
         raise_if_failed(result)
     return result
@@ -90,12 +88,9 @@ def nearest(field: Field, mu: Array, x: Any) -> tuple[Equilibrium, Any]:
     return _assembled(field, u, eigenvalues, reason), (found.point, found.relaxed)
 
 
-@partial(jax.jit, static_argnames="is_varying")
-def _minimum(field: Field, mu: Array, x: Any, is_varying: bool) -> Equilibrium:
-    start, follows = field.state(mu, x), descent.can_follow_start(field)
-    if not follows:
-        start = known(_refuse_derivative, jax.lax.stop_gradient(start), start)
-    lowest, of_descent = descent.minimum_below(field, start, is_varying and follows)
+@jax.jit
+def _minimum(field: Field, mu: Array, x: Any) -> Equilibrium:
+    lowest, of_descent = descent.minimum_below(jax.lax.stop_gradient(field), field.state(mu, x))
     field, lowest = only_if(succeeded(of_descent), (field, lowest))
     if field.size > steady.MAX_SIZE:
         return _assembled(field, descent.with_derivatives(field, lowest), None, of_descent)
@@ -105,10 +100,3 @@ def _minimum(field: Field, mu: Array, x: Any, is_varying: bool) -> Equilibrium:
         has_stayed = jnp.abs(u - lowest).max() <= field.tolerance**0.5 * jnp.abs(lowest).max()
         reason = jnp.where(has_stayed, reason, np.int32(Reason.FORCED_MINIMUM))
     return _assembled(field, u, eigenvalues, jnp.where(succeeded(of_descent), reason, of_descent))
-
-
-def _refuse_derivative(start: Array) -> Array:
-    raise ValueError(
-        f"A minimum with {len(start)} components has a derivative by mu0 only if its algebra is a "
-        "power or a sum of small ones. Differentiate by args, with jax.lax.stop_gradient(mu0)."
-    )

@@ -70,17 +70,22 @@ def _is_narrow(low: _Mark, high: _Mark, eps: float) -> bool:
     return width <= eps**0.5 and width * slope <= eps**0.8
 
 
-def merged(events: list[Event], nodes: list[Node], total: float) -> list[Event]:
+def merged(events: list[Event], nodes: list[Node]) -> list[Event]:
     """One event for each cluster that turns the branch or changes its verdict.
 
-    Args:
-        total: The length of the branch. A threshold at either end of it is no change.
+    A threshold at either end of the branch is no change.
     """
+    close = max(_SAME_SIGMA, 10 * nodes[0].sample.problem.field.tolerance)
+
+    def is_same(event: Event, other: Event) -> bool:
+        is_next = event.length - other.length <= max(_SAME_LENGTH, 3 * close**0.5)
+        return is_next and abs(event.sigma - other.sigma) <= close
+
     clusters: list[list[Event]] = []
     for event in events:
         last = clusters[-1] if clusters else []
         is_second_fold = event.is_fold and any(other.is_fold for other in last)
-        if last and _is_near(event, last[-1].sigma, last[-1].length) and not is_second_fold:
+        if last and is_same(event, last[-1]) and not is_second_fold:
             last.append(event)
         else:
             clusters.append([event])
@@ -90,18 +95,11 @@ def merged(events: list[Event], nodes: list[Node], total: float) -> list[Event]:
         edges = [event for event in cluster if not event.is_fold]
         before, verdict = verdict, edges[-1].after if edges else verdict
         fold = next((event for event in cluster if event.is_fold), None)
-        at_start = before == "neutral" and _is_near(cluster[0], nodes[0].sigma, 0)
-        at_end = verdict == "neutral" and _is_near(cluster[-1], nodes[-1].sigma, total)
+        at_start = before == "neutral" and abs(cluster[0].sigma - nodes[0].sigma) <= close
+        at_end = verdict == "neutral" and abs(cluster[-1].sigma - nodes[-1].sigma) <= close
         if fold is not None:
             found.append(fold._replace(before=before, after=verdict))
         elif before != verdict and not (at_start or at_end):
             sigma = (edges[0].sigma + edges[-1].sigma) / 2
             found.append(edges[0]._replace(sigma=sigma, before=before, after=verdict))
     return found
-
-
-def _is_near(event: Event, sigma: float, length: float) -> bool:
-    close = max(_SAME_SIGMA, 10 * event.node.sample.problem.field.tolerance)
-    return abs(event.sigma - sigma) <= close and abs(event.length - length) <= max(
-        _SAME_LENGTH, 3 * close**0.5
-    )

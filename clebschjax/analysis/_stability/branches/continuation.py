@@ -222,7 +222,7 @@ def _traced(
         if step < shortest
         else f"after {len(nodes)} points within the span. Follow a shorter span."
     )
-    return nodes, changes.merged(events, nodes, total), ending is not None, ending or failure
+    return nodes, changes.merged(events, nodes), ending is not None, ending or failure
 
 
 def _longest_step(node: Node, resolution: int) -> float:
@@ -243,18 +243,11 @@ def _ending(nodes: list[Node]) -> str | None:
         return "where the state runs off to infinity."
     if (period := _period(node)) is None:
         return None
-    if (
-        period > min(_period(other) or period for other in nodes) * _SLOW
-        and slope < 1e-6
-        and _is_slowing(nodes)
-    ):
+    # Towards a separatrix s all but stops for good, and at a fold for one point at most.
+    has_stopped = slope < 1e-6 and len(nodes) > 2 and abs(nodes[-2].step[-1]) < 1e-4
+    if has_stopped and period > _SLOW * min(_period(other) or period for other in nodes):
         return "where the period grows without bound."
     extents = [other.sample.equations.extra.extent for other in nodes]
     if extents[-1] < _SMALL * max(extents):
         return "where the orbit shrinks to an equilibrium."
     return None
-
-
-def _is_slowing(nodes: list[Node]) -> bool:
-    """Whether s has all but stopped for two points, which at a fold it does for one at most."""
-    return len(nodes) > 2 and abs(nodes[-2].step[-1]) < 1e-4

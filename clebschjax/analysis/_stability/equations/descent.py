@@ -1,7 +1,7 @@
 """Descending to a minimum of h on a coadjoint orbit, by L-BFGS and without any matrix."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from clebschjax._control import choose
 from clebschjax.analysis._stability.equations import newton
 from clebschjax.analysis._stability.equations.spectrum import Reason, first_that_holds
 from clebschjax.analysis._stability.equations.steady import ESCAPE
-from clebschjax.analysis._stability.leaves.field import Field
+from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic
 from clebschjax.analysis._stability.leaves.moves import turned
 from clebschjax.analysis._stability.leaves.units import Units, units_at
 
@@ -49,13 +49,28 @@ class _Descent(NamedTuple):
     evaluations: Array
 
 
-def minimum_below(field: Field, start: Array, follows_start: bool) -> tuple[Array, Array]:
+@jax.custom_jvp
+def minimum_below(field: Field, start: Array) -> tuple[Array, Array]:
     """A local minimum, and the `Reason` if there is none, or else `Reason.UNTESTED`.
 
-    Args:
-        follows_start: Whether the result is to have a derivative by the start, which takes it to
-            the start's orbit. It has none by `args`.
+    Its derivative by the start only takes it to the start's orbit, and it has none by `args`.
     """
+    return _minimum_below(field, start, follows_start=False)
+
+
+@minimum_below.defjvp
+def _minimum_below_jvp(primals: tuple[Field, Array], tangents: Any) -> Any:
+    field, start = primals
+    if (_places(field).max() + 1) * field.dim > _MAX_CARRIED:
+        raise ValueError(
+            f"A minimum with {field.dim} components has a derivative by mu0 only on a power or a "
+            "sum of small algebras. Differentiate by args, with jax.lax.stop_gradient(mu0)."
+        )
+    with exact_arithmetic():
+        return jax.jvp(lambda u: _minimum_below(field, u, True), (start,), (tangents[1],))
+
+
+def _minimum_below(field: Field, start: Array, follows_start: bool) -> tuple[Array, Array]:
     n, (field, origin) = field.dim, lax.stop_gradient((field, start))
     units = units_at(field, origin, jnp.zeros_like(origin))
     carried = _carried(field) if follows_start else np.zeros((0, n), field.dtype)
@@ -175,10 +190,6 @@ def _places(field: Field) -> np.ndarray:
     order, places = np.argsort(summands, kind="stable"), np.empty_like(summands)
     places[order] = np.arange(len(order)) - np.searchsorted(summands[order], summands[order])
     return places
-
-
-def can_follow_start(field: Field) -> bool:
-    return (_places(field).max() + 1) * field.dim <= _MAX_CARRIED
 
 
 def _carried(field: Field) -> np.ndarray:
