@@ -16,7 +16,12 @@ from clebschjax.analysis._stability.equations.shooting import Loop
 from clebschjax.analysis._stability.equations.spectrum import Reason, eigenvalues_of
 from clebschjax.analysis._stability.equations.steady import Found, Problem, failure
 from clebschjax.analysis._stability.equilibrium import require_size
-from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic, traced_field
+from clebschjax.analysis._stability.leaves.field import (
+    Field,
+    exact_arithmetic,
+    one_at_a_time,
+    traced_field,
+)
 from clebschjax.analysis._stability.leaves.leaf import Leaf, leaf_through
 from clebschjax.analysis._stability.leaves.moves import Position, unmoved
 from clebschjax.analysis._stability.results import PeriodicOrbit, or_nan, raise_if_failed
@@ -87,13 +92,7 @@ def checked_period(field: Field, period: Any) -> Any:
 def closed(field: Field, mu: Array, x: Any, guess: Array) -> tuple[PeriodicOrbit, Any]:
     """The orbit, and for `follow` its loop and whether the invariants were relaxed."""
     start = field.state(mu, x)
-    fixed, origin, guess = lax.stop_gradient((field, start, guess))
-    leaf = leaf_through(fixed, origin)
-    found, cause = search(fixed, origin, leaf, guess)
-    problem = Problem(fixed, origin, leaf, found.relaxed)
-    roots, reason = shooting.judged(problem, found.equations)
-    reason = jnp.where(found.success, reason, cause)
-
+    problem, found, roots, reason = one_at_a_time(_searched_and_judged, field, start, guess)
     field, start = newton.only_if(found.success, (field, start))
     u, period, matrix = shooting.with_derivatives(problem._replace(field=field, start=start), found)
     u, period, multipliers = or_nan(reason, (u, period, eigenvalues_of(matrix, roots) ** PIECES))
@@ -102,6 +101,16 @@ def closed(field: Field, mu: Array, x: Any, guess: Array) -> tuple[PeriodicOrbit
         found.point,
         found.relaxed,
     )
+
+
+def _searched_and_judged(
+    field: Field, start: Array, guess: Array
+) -> tuple[Problem, Found, Array, Array]:
+    leaf = leaf_through(field, start)
+    found, cause = search(field, start, leaf, guess)
+    problem = Problem(field, start, leaf, found.relaxed)
+    roots, reason = shooting.judged(problem, found.equations)
+    return problem, found, roots, jnp.where(found.success, reason, cause)
 
 
 class _Round(NamedTuple):

@@ -19,7 +19,7 @@ from jax.scipy.linalg import solve_triangular
 
 from clebschjax._control import choose
 from clebschjax._derivatives import along, nonzero
-from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic
+from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic, one_at_a_time
 
 _MAX_ITERATIONS, _PATIENCE, _MAX_JUMPS, _SHORT_STEP, _WEIGHT = 200, 8, 4, 0.01, 100
 
@@ -192,8 +192,8 @@ def _implicit_step_jvp(
 
 
 def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
-    """As `pinv`, with a cutoff that is absolute."""
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    """As `pinv`, with a cutoff that is absolute and no derivative."""
+    left, values, right = one_at_a_time(lambda x: jnp.linalg.svd(x, full_matrices=False), matrix)
     return right.conj().T * jnp.where(values > cutoff, 1 / values, 0) @ left.conj().T
 
 

@@ -179,7 +179,7 @@ def judged(problem: Problem, equations: Linearization) -> tuple[Array, Array]:
         gradients = jax.jacfwd(_kept, 1)(problem._replace(relaxed=jnp.int32(0)), u, slope) * scale
         return adapted_basis(field, leaf, moves, gradients, leaf.active * field.velocity(u) / scale)
 
-    bases, levels = jax.vmap(adapted)(local.starts)
+    bases, levels = jax.lax.map(adapted, local.starts)
     blocks = jnp.roll(bases, -1, axis=0).mT @ local.jacobians @ bases
     is_uniform = (levels == levels[0]).all()
     levels = jnp.where(is_uniform, levels, Level.TESTED)

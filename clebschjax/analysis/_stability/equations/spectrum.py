@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from clebschjax.analysis._stability.equations.newton import known, pseudo_inverse
-from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic
+from clebschjax.analysis._stability.leaves.field import Field, exact_arithmetic, one_at_a_time
 from clebschjax.analysis._stability.leaves.leaf import Leaf
 
 
@@ -103,7 +103,8 @@ def spectrum(field: Field, matrix: Array, levels: Array, noise: Array, decaying:
     if not field.is_lie_poisson:
         chosen += [levels != Level.PASSIVE, levels == Level.TESTED]
     kept = jnp.stack(chosen)[:, None, :, None]
-    values = jnp.linalg.eigvals(jnp.where(kept, trials, decaying * jnp.eye(n, dtype=field.dtype)))
+    stack = jnp.where(kept, trials, decaying * jnp.eye(n, dtype=field.dtype))
+    values = lax.map(jnp.linalg.eigvals, stack.reshape(-1, n, n)).reshape(stack.shape[:-1])
     values, disturbed = values[:, 0], values[:, 1:]
     distances = jnp.abs(values[:, None, :, None] - disturbed[:, :, None])
     errors = 2 * (distances.min(axis=3).max(axis=1) + noise)
@@ -132,7 +133,7 @@ def _eigenvalues_jvp(
 ) -> tuple[Array, Array]:
     matrix, values = primals
     with exact_arithmetic():
-        own, left, right = lax.linalg.eig(lax.stop_gradient(matrix))
+        own, left, right = one_at_a_time(lambda x: lax.linalg.eig(x), matrix)
         cutoff = 8 * float(jnp.finfo(matrix.dtype).eps) ** 0.5
         together = jnp.abs(own[:, None] - own) <= cutoff
         dual = pseudo_inverse(jnp.where(together, left.conj().T @ right, 0), cutoff) @ left.conj().T

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from clebschjax.analysis._stability.equations import newton
 from clebschjax.analysis._stability.equations.newton import Linearization
@@ -17,7 +17,7 @@ from clebschjax.analysis._stability.equations.spectrum import (
     first_that_holds,
     spectrum,
 )
-from clebschjax.analysis._stability.leaves.field import Field
+from clebschjax.analysis._stability.leaves.field import Field, one_at_a_time
 from clebschjax.analysis._stability.leaves.leaf import (
     Leaf,
     adjusted,
@@ -192,17 +192,20 @@ def failure(equations: Linearization, otherwise: Array | Reason) -> Array:
 
 def equilibrium_near(field: Field, start: Array) -> tuple[Array, Array, Array, Found]:
     """The equilibrium and its eigenvalues, both with derivatives, a `Reason` and the search."""
-    fixed, origin = lax.stop_gradient((field, start))
-    leaf = leaf_through(fixed, origin)
-    found = search(fixed, origin, leaf, unmoved(field))
-    problem, local = Problem(fixed, origin, leaf, found.relaxed), found.equations.extra
-    values, reason = judged(problem, found.equations)
-    reason = jnp.where(found.success, reason, failure(found.equations, Reason.NOT_CONVERGED))
-
+    problem, found, values, reason = one_at_a_time(_searched_and_judged, field, start)
     field, start = newton.only_if(found.success, (field, start))
-    inputs = problem._replace(field=field, start=start), found
+    inputs, local = (problem._replace(field=field, start=start), found), found.equations.extra
     u, jacobian = newton.known(_as_function, (local.u, local.jacobian), inputs)
     return u, local.units.rate * eigenvalues_of(jacobian, values), reason, found
+
+
+def _searched_and_judged(field: Field, start: Array) -> tuple[Problem, Found, Array, Array]:
+    leaf = leaf_through(field, start)
+    found = search(field, start, leaf, unmoved(field))
+    problem = Problem(field, start, leaf, found.relaxed)
+    values, reason = judged(problem, found.equations)
+    cause = failure(found.equations, Reason.NOT_CONVERGED)
+    return problem, found, values, jnp.where(found.success, reason, cause)
 
 
 def _as_function(inputs: tuple[Problem, Found]) -> tuple[Array, Array]:

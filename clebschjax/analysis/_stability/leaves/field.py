@@ -1,6 +1,6 @@
 """The equations du/dt = F(u) of a system, for u = (μ, x) with μ in a well-conditioned basis."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
 from clebschjax._settings import own_settings
 from clebschjax.analysis._stability.leaves.basis import Basis, basis_of, renumbered
@@ -194,6 +195,16 @@ def _attitude(system: System, layout: XLayout) -> tuple[bool, ...]:
         return (False,) * len(layout.shapes)
     number = numbers.get(KEY) if isinstance(numbers, dict) else numbers
     return tuple(k == number for k in range(len(layout.shapes)))
+
+
+def one_at_a_time(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that factors matrices. It has no derivative, and on a CPU `vmap` loops it.
+
+    LAPACK shares a stack of matrices among XLA's threads and waits for those, so two such calls at
+    once can leave no thread to do the work. For the same reason this package never stacks them.
+    """
+    looped = sequential_vmap(function) if jax.default_backend() == "cpu" else function
+    return looped(*jax.lax.stop_gradient(arguments))
 
 
 @contextmanager

@@ -6,6 +6,7 @@ nothing reads, and which linear and quadratic functions are conserved, such as a
 force leaves alone, the constraints of an attitude, or the momentum in space.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -69,7 +70,9 @@ def leaf_through(field: Field, start: Array) -> Leaf:
     leaf = Leaf(units, active, free, is_lie_poisson, keeps_energy, None)
     if not len(_monomials(field)[0]):
         return leaf
-    left, values, right = jnp.linalg.svd(_conditions(field, leaf, start), full_matrices=False)
+    left, values, right = lax.map(
+        partial(jnp.linalg.svd, full_matrices=False), _conditions(field, leaf, start)
+    )
     null = values <= 10 * field.noise * jnp.maximum(values[:, :1], 1)
     inverses = right.mT * jnp.where(null, 0, 1 / values)[:, None] @ left.mT
     coefficients = jnp.where(null[:, :, None] & ~is_lie_poisson, right, 0)
@@ -143,7 +146,7 @@ def _forced(field: Field, samples: Array, units: Units) -> tuple[Array, Array]:
         large = (jnp.abs(rows) > 10 * field.tolerance).any(axis=0)
         return jnp.zeros(labels.max() + 1, bool).at[labels].max(large)[labels]
 
-    forces, normals = jax.vmap(split)(samples)
+    forces, normals = lax.map(split, samples)
     summands = field.basis.summands
     return forces.any(), anywhere_in(summands, normals) & anywhere_in(field.basis.groups, forces)
 
