@@ -15,6 +15,7 @@ from benchmarks.sections import (
     newton,
     scaling,
     spins,
+    stability,
     tolerance,
     tuning,
     under_jit,
@@ -46,5 +47,6 @@ SECTIONS: dict[str, Callable[[Report], Iterable[Measure]]] = {
     "lattice": spins.lattice,
     "network": network.run,
     "zeitlin": zeitlin.run,
+    "stability": stability.run,
     "gpu": gpu.run,
 }

@@ -4,18 +4,23 @@ Each function draws on the axes `ax`, or on those of a new figure, and returns t
 """
 
 from clebschjax.plotting._controls import signal
+from clebschjax.plotting._portrait import phase_portrait
+from clebschjax.plotting._stability import branch, spectrum
 from clebschjax.plotting.curves import components, errors, history, section
 from clebschjax.plotting.directions import body_axes, texture
 from clebschjax.plotting.surfaces import orbit, vorticity
 
 __all__ = [
     "body_axes",
+    "branch",
     "components",
     "errors",
     "history",
     "orbit",
+    "phase_portrait",
     "section",
     "signal",
+    "spectrum",
     "texture",
     "vorticity",
 ]
