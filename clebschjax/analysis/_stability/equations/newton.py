@@ -185,10 +185,12 @@ def _implicit_step_jvp(
         (jacobian, inputs), step = primals, implicit_step(residual, cutoff, *primals)
         _, change = along(lambda inputs: residual((step, inputs)), inputs, nonzero(tangents[1]))
         inverse = pseudo_inverse(jacobian, cutoff)
-        # This is the identity, but higher derivatives need to know how it varies.
-        square = inverse @ (known(by_step, jacobian, (step, inputs)) - jacobian)
-        square += jnp.eye(len(step), dtype=step.dtype)
-        return step, -(jnp.linalg.solve(square, inverse) @ change)
+        # This is zero, but higher derivatives need the inverse of one plus it, as a series.
+        excess = inverse @ (known(by_step, jacobian, (step, inputs)) - jacobian)
+        corrected = inverse
+        for _ in range(3):
+            corrected = inverse - excess @ corrected
+        return step, -(corrected @ change)
 
 
 def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
