@@ -44,7 +44,7 @@ class Projected(Method):
             )
         object.__setattr__(self, "order", order)
 
-    def check(self, algebra: LieAlgebra, mu0: np.ndarray | None) -> None:
+    def _check(self, algebra: LieAlgebra, mu0: np.ndarray | None) -> None:
         if not known_casimirs(algebra).complete:
             warn(
                 f"Projected does not know all Casimirs of {algebra.name}, and keeps the others "

@@ -129,13 +129,15 @@ class ErrorControl(Controller):
     ) -> ControllerState:
         """The state after a step. The next one waits for this, so its arithmetic is short."""
         length = jnp.abs(attempt.step.dt)
-        allowed = (
-            stepper.caution * length * _inverse_root(ratio, stepper.order).astype(length.dtype)
-        )
-        if stepper.most_sweeps is not None:
-            sweeps = jnp.maximum(attempt.work[0], 1).astype(length.dtype)
-            allowed = smaller(allowed, length * stepper.most_sweeps / sweeps)
-        allowed = jnp.where(failed, 0.3 * length, allowed)
+        if stepper.most_sweeps is None:
+            factor = stepper.caution * _inverse_root(ratio, stepper.order)
+        else:
+            # The kinks of the rough root can lock the steps to a periodic orbit. What the sweeps
+            # leave undone then repeats, and adds up in the Casimirs.
+            factor = stepper.caution * jnp.exp(-jnp.log(larger(ratio, 1e-30)) / stepper.order)
+            sweeps = jnp.maximum(attempt.work[0], 1).astype(factor.dtype)
+            factor = smaller(factor, stepper.most_sweeps / sweeps)
+        allowed = jnp.where(failed, 0.3, factor.astype(length.dtype)) * length
         # Where the allowed step has been shrinking, it is likely to go on doing so.
         trend = larger(smaller(allowed * (1 / state.allowed), 1), jnp.where(taken, 0.7, 1))
         ceiling = jnp.where(failed, 0.7 * length, 1.03 * state.ceiling)
