@@ -20,7 +20,7 @@
 %List = type { i64, ptr, i64, ptr, ptr }
 %Attributes = type { i64, ptr, i64, ptr, ptr, ptr }
 %Frame = type { i64, ptr, ptr, ptr, i32, %List, %List, %Attributes }
-%Buffer = type { i64, ptr, i32, ptr }
+%Buffer = type { i64, ptr, i32, ptr, i64, ptr }
 %Array = type { i32, i64, ptr }
 %Version = type { i64, ptr, i32, i32 }
 %Extension = type { i64, i32, ptr, ptr }
@@ -42,6 +42,7 @@
 @interrupts = global i64 0
 @calls = global i64 0
 @closed = global i64 0
+@madvise = global ptr null
 @missing_text = global ptr null
 @failed_text = global ptr null
 @interrupted_text = global ptr null
@@ -125,8 +126,8 @@ gather:
   %outputs = load i64, ptr %results.size
   %count = add i64 %inputs, %outputs
   %buffers = alloca ptr, i64 %count
-  %middle = call ptr @collect(ptr %operands, i64 %inputs, ptr %buffers)
-  %end = call ptr @collect(ptr %results, i64 %outputs, ptr %middle)
+  %middle = call ptr @collect(ptr %operands, i64 %inputs, ptr %buffers, i1 false)
+  %end = call ptr @collect(ptr %results, i64 %outputs, ptr %middle, i1 true)
   %scratch.at = getelementptr ptr, ptr %end, i64 -1
   %scratch = load ptr, ptr %scratch.at
   %launch.at = call ptr @launch(ptr %frame)
@@ -592,13 +593,13 @@ define private ptr @launch(ptr %frame) {
 }
 
 ; Write the data pointers of a list of buffers, and return the place after the last.
-define private ptr @collect(ptr %list, i64 %count, ptr %to) {
+define private ptr @collect(ptr %list, i64 %count, ptr %to, i1 %fresh) {
 entry:
   %items.at = getelementptr %List, ptr %list, i32 0, i32 4
   %items = load ptr, ptr %items.at
   br label %test
 test:
-  %i = phi i64 [0, %entry], [%next, %copy]
+  %i = phi i64 [0, %entry], [%next, %copy], [%next, %advise]
   %place = getelementptr ptr, ptr %to, i64 %i
   %more = icmp slt i64 %i, %count
   br i1 %more, label %copy, label %done
@@ -609,7 +610,54 @@ copy:
   %data = load ptr, ptr %data.at
   store ptr %data, ptr %place
   %next = add i64 %i, 1
+  br i1 %fresh, label %advise, label %test
+advise:
+  call void @ask_for_huge_pages(ptr %item)
   br label %test
 done:
   ret ptr %place
+}
+
+; Faulting in a large result by pages of 4 kB takes longer than computing it. So a buffer of floats
+; asks Linux for the pages of 2 MB that lie wholly within it, as NumPy's arrays do.
+define private void @ask_for_huge_pages(ptr %item) {
+entry:
+  %madvise = load ptr, ptr @madvise
+  %buffer = load %Buffer, ptr %item
+  %dtype = extractvalue %Buffer %buffer, 2
+  %data = extractvalue %Buffer %buffer, 3
+  %rank = extractvalue %Buffer %buffer, 4
+  %dims = extractvalue %Buffer %buffer, 5
+  %double = sub i32 %dtype, 11                                                    ; F32, then F64
+  %floats = icmp ult i32 %double, 2
+  %wide = icmp eq i32 %double, 1
+  %each = select i1 %wide, i64 8, i64 4
+  %linux = icmp ne ptr %madvise, null
+  %worth = and i1 %linux, %floats
+  br i1 %worth, label %test, label %done
+test:
+  %i = phi i64 [0, %entry], [%next, %multiply]
+  %bytes = phi i64 [%each, %entry], [%product, %multiply]
+  %more = icmp slt i64 %i, %rank
+  br i1 %more, label %multiply, label %align
+multiply:
+  %dim.at = getelementptr i64, ptr %dims, i64 %i
+  %dim = load i64, ptr %dim.at
+  %product = mul i64 %bytes, %dim
+  %next = add i64 %i, 1
+  br label %test
+align:
+  %start = ptrtoint ptr %data to i64
+  %end = add i64 %start, %bytes
+  %above = add i64 %start, 2097151
+  %first = and i64 %above, -2097152
+  %last = and i64 %end, -2097152
+  %length = sub i64 %last, %first
+  %any = icmp sgt i64 %length, 0
+  br i1 %any, label %advise, label %done
+advise:
+  call i32 %madvise(i64 %first, i64 %length, i32 14)                              ; MADV_HUGEPAGE
+  br label %done
+done:
+  ret void
 }

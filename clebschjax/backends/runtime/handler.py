@@ -67,6 +67,8 @@ class Handler:
         self._word("kernels").value = ctypes.addressof(self.records)
         self._word("capacity").value = CAPACITY
         self._word("held_lock").value = self._function("new_held_lock", 0, c_void_p)()
+        if sys.platform == "linux":
+            self._word("madvise").value = llvm.address_of(ctypes.CDLL(None).madvise)
         for name, text in _TEXTS.items():
             c_char_p.from_address(self.address(name)).value = text
         # XLA destroys executables, and so calls this code, after Python has cleared its modules.
