@@ -48,16 +48,16 @@ class Plan(NamedTuple):
         root, early = ceil(sqrt(segments)), 0 if is_certain else 16
         return cls(early + root, root, early)
 
-    def count(self, segments: Array) -> Array:
+    def needed(self, segments: Array) -> Array:
         """How many checkpoints so many segments get."""
         later = jnp.maximum(segments - self.early, 0)
         return segments - later + (later + self.stride - 1) // self.stride
 
     def note(self, table: Checkpoint, number: Array, entry: RunState, *_: Any) -> Checkpoint:
         """Add the start of a segment to the checkpoints, if it is one."""
-        row = self.count(number)
+        row = self.needed(number)
         return write_row(
-            table, row, entry.checkpoint, (number >= 0) & (self.count(number + 1) > row)
+            table, row, entry.checkpoint, (number >= 0) & (self.needed(number + 1) > row)
         )
 
 
@@ -104,7 +104,7 @@ class ReverseSweep:
             return _count_down(count, partial(self._segment, table), after)
 
         part = partial(self._segment, checkpoints) if plan.stride == 1 else between_checkpoints
-        count = plan.count(segments)
+        count = plan.needed(segments)
         last = _spoiled(count > plan.room, _Back(end, found))
         return _count_down(jnp.minimum(count, plan.room), part, last).cotangents
 

@@ -126,11 +126,11 @@ def test_a_member_is_the_same_whether_or_not_its_neighbour_needs_the_fallback():
 def test_kernels_are_one_only_if_their_fallbacks_are_too():
     def kernel(factor):
         member = jax.make_jaxpr(lambda x: rarely(x > 1, lambda y: factor * y, x))(1.0)
-        return compile_kernel(member, [False], alone=False)
+        return compile_kernel(member, [False], alone=False)._key
 
     first = kernel(2.5)
-    assert kernel(2.5) is first
-    assert kernel(3.5) is not first
+    assert kernel(2.5) == first
+    assert kernel(3.5) != first
 
 
 def test_a_graph_over_its_budget_is_refused_before_it_is_compiled(monkeypatch):
