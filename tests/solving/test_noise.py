@@ -36,7 +36,8 @@ def increments(members, dt, steps, channels):
         return dt * Noise(seed, jnp.array(dt), jnp.int32(0)).white(n, channels, np.dtype(float))
 
     of_member = jax.vmap(of_step, (None, 0))
-    return np.asarray(jax.vmap(of_member, (0, None))(member_seeds(KEY, members), jnp.arange(steps)))
+    numbers = jnp.arange(steps, dtype=jnp.int32)
+    return np.asarray(jax.vmap(of_member, (0, None))(member_seeds(KEY, members), numbers))
 
 
 def test_the_mean_decays_as_on_a_sphere():
