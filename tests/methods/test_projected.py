@@ -177,7 +177,12 @@ def test_the_energy_is_held_between_the_jumps_of_h():
     assert np.ptp(energies, axis=1).max() < 1e-14 < np.ptp(energies) / 1e10
 
 
-@usual_and_slow("system", [BODY], [cj.systems.Kirchhoff(), quadratic(cj.algebras.su(2))])
+@usual_and_slow(
+    "system",
+    [BODY],
+    [cj.systems.Kirchhoff(), quadratic(cj.algebras.su(2))],
+    ids=lambda x: x.algebra.name,
+)
 def test_an_attitude_stays_a_rotation(system):
     mu, ts = np.linspace(0.3, 1, system.algebra.dim), np.linspace(0, 200, 51)
     sol = cj.solve(cj.with_attitude(system), mu, t1=200.0, rtol=1e-5, ts=ts, method=cj.Projected(5))
