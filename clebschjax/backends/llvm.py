@@ -4,8 +4,8 @@ import ctypes
 import hashlib
 import os
 import weakref
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -101,17 +101,27 @@ def _release(engine: Any, context: Any) -> None:
     context.close()
 
 
-def _object_code(source: str, machine: Any) -> bytes:
+@contextmanager
+def parsed(source: str, machine: Any) -> Iterator[Any]:
+    """The module of some IR, for a machine to emit with LLVM's scheduler off.
+
+    The scheduler would double the spills of our order. Its option is the whole process's, and once
+    it has been set it overrides the default of every target.
+    """
     llvm = binding()
     with new_context() as context, llvm.parse_assembly(source, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
-        # LLVM's scheduler would double the spills of our order. The option is the whole process's.
         llvm.set_option("clebschjax", "-enable-misched=false")
         try:
-            return machine.emit_object(module)
+            yield module
         finally:
             llvm.set_option("clebschjax", "-enable-misched=true")
+
+
+def _object_code(source: str, machine: Any) -> bytes:
+    with parsed(source, machine) as module:
+        return machine.emit_object(module)
 
 
 def _persistent(source: str, build: Any) -> bytes:

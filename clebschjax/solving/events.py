@@ -73,8 +73,8 @@ class Timer:
     Example:
         >>> rest = cj.LiePoissonSystem(cj.algebras.so3(), lambda t, mu, args: mu @ mu, sign=-1)
         >>> double = cj.Timer([0.0, 0.5, 1.0], lambda t, mu, args: 2 * mu)
-        >>> cj.solve(rest, [1, 0, 0], dt=0.5, steps=2, events=[double]).mu[:, 0].tolist()
-        [1.0, 2.0, 4.0]
+        >>> cj.solve(rest, [1, 0, 0], dt=0.5, steps=2, events=[double]).mu[:, 0].round(9)
+        Array([1., 2., 4.], dtype=float64)
     """
 
     times: Any

@@ -28,10 +28,8 @@ def target() -> Any:
 @lru_cache(maxsize=16)
 def assembly(source: str) -> str:
     """The PTX of a module."""
-    binding, machine = llvm.binding(), target().create_target_machine(_OLDEST_GPU, opt=2)
-    with llvm.new_context() as context, binding.parse_assembly(source, context) as module:
-        module.triple, module.data_layout = _TRIPLE, str(machine.target_data)
-        module.verify()
+    machine = target().create_target_machine(_OLDEST_GPU, opt=2)
+    with llvm.parsed(source, machine) as module:
         return machine.emit_assembly(module)
 
 
