@@ -81,14 +81,15 @@ def test_gradients_of_closures_share_one_program(monkeypatch):
 def test_many_systems_run_in_bounded_memory():
     code = """
 import gc, jax, numpy as np, clebschjax as cj
-from clebschjax.backends import cpu
+from clebschjax.backends.runtime.service import service
 jax.config.update("jax_enable_x64", True)
 for k in range(200):
     system = cj.LiePoissonSystem(cj.algebras.so3(), lambda t, mu, _: k / 200 * mu[2], -1)
     end = cj.solve(system, [1, 0, 0], 0.01, 100, method=cj.RK4()).mu[-1, 0]
     assert abs(end - np.cos(k / 200)) < 1e-9
 gc.collect()
-assert len(cpu._in_use) <= 128, len(cpu._in_use)
+loaded = len(service().table.loaded)
+assert 0 < loaded <= 128, loaded
 """
     assert_succeeds(start_python(code))
 
