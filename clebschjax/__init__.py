@@ -1,21 +1,16 @@
 """Fast, differentiable Lie–Poisson integrators in JAX that keep Casimirs to round-off."""
 
 from clebschjax import algebras, plotting, systems
-from clebschjax.algebra.discovery import find_casimirs
+from clebschjax.algebra.casimirs.discovery import find_casimirs
 from clebschjax.algebra.lie_algebra import LieAlgebra
-from clebschjax.analysis._stability.branches.continuation import follow
-from clebschjax.analysis._stability.equilibria import equilibria
-from clebschjax.analysis._stability.equilibrium import equilibrium
-from clebschjax.analysis._stability.periodic import periodic_orbit
-from clebschjax.analysis._structure_factor import structure_factor
 from clebschjax.analysis.drift import drift
 from clebschjax.analysis.lyapunov import lyapunov_spectrum
 from clebschjax.analysis.sections import poincare_section
-from clebschjax.analysis.signals import piecewise_constant, spline
-from clebschjax.analysis.step_size import suggest_step
-from clebschjax.analysis.tuning import tune
-from clebschjax.geometry._bath import with_bath
+from clebschjax.analysis.structure_factor import structure_factor
+from clebschjax.control.signals import piecewise_constant, spline
+from clebschjax.control.tune import tune
 from clebschjax.geometry.attitude import with_attitude
+from clebschjax.geometry.bath import with_bath
 from clebschjax.geometry.canonization import canonize
 from clebschjax.geometry.coupled import CoupledSystem
 from clebschjax.geometry.dual_pair import dual_pair
@@ -32,6 +27,11 @@ from clebschjax.results.storage import load, save
 from clebschjax.solving.events import Event, Timer
 from clebschjax.solving.resume import resume
 from clebschjax.solving.solve import solve, solve_canonical, solve_ensemble
+from clebschjax.solving.step_size import suggest_step
+from clebschjax.stability.branches.continuation import follow
+from clebschjax.stability.equilibria import equilibria
+from clebschjax.stability.equilibrium import equilibrium
+from clebschjax.stability.periodic import periodic_orbit
 from clebschjax.stepping.status import Status
 
 __all__ = [

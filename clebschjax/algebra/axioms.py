@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from clebschjax._arrays import constant_array, require_finite
 from clebschjax.algebra.numerics import tolerance_of
+from clebschjax.core.arrays import constant_array, require_finite
 
 MAX_CONSTANTS_DIM = 256
 """The largest dimension for which the n³ structure constants are accepted or formed (134 MB)."""

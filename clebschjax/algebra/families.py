@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import integer, product
-from clebschjax.algebra.indexed_basis import Diagonals, Entries, IndexedBasis
+from clebschjax.algebra.bases.indexed import Diagonals, Entries, IndexedBasis
+from clebschjax.algebra.bases.matrices import Commutator, DenseBasis, MatrixBasis
 from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra, checked_casimirs
-from clebschjax.algebra.matrices import Commutator, DenseBasis, MatrixBasis
 from clebschjax.algebra.structure import MAX_TABLE_DIM
+from clebschjax.core.arrays import integer, product
 
 MAX_MATRIX_SIZE = 2048
 _MAX_SIZE_WITH_NAMED_TRACES = 8

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from clebschjax._arrays import aligned, is_traced, number_array, vector
 from clebschjax.algebra.axioms import MAX_CONSTANTS_DIM, checked_constants
-from clebschjax.algebra.matrices import Commutator, DenseBasis, MatrixBasis
-from clebschjax.algebra.membership import require_states
+from clebschjax.algebra.bases.matrices import Commutator, DenseBasis, MatrixBasis
+from clebschjax.algebra.bases.membership import require_states
 from clebschjax.algebra.numerics import frozen
 from clebschjax.algebra.structure import MAX_TABLE_DIM, Keyed, Structure, Table
+from clebschjax.core.arrays import aligned, is_traced, number_array, vector
 
 Casimir = Callable[[Array], Array]
 

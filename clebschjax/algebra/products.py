@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from clebschjax._arrays import constant_array, contract, integer, require_finite
+from clebschjax.algebra.bases.matrices import MAX_BASIS_ENTRIES
 from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra, checked_casimirs, require_algebra
-from clebschjax.algebra.matrices import MAX_BASIS_ENTRIES
 from clebschjax.algebra.numerics import fingerprint, tolerance_of
 from clebschjax.algebra.structure import Keyed, termwise
+from clebschjax.core.arrays import constant_array, contract, integer, require_finite
 
 MAX_POWER_DIM = 2**31 - 1
 _FEWEST_SITES, _LARGEST_SITE = 64, 16

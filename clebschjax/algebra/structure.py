@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import contract
 from clebschjax.algebra.numerics import fingerprint
+from clebschjax.core.arrays import contract
 
 MAX_TABLE_DIM = 32
 """Up to this dimension a table of constants is the fastest way to compute any bracket."""

@@ -1,1 +1,1 @@
-"""What to do with trajectories: drift, sections, Lyapunov spectra, control signals and tuning."""
+"""What to do with trajectories: drift, sections, Lyapunov spectra and the structure factor."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from clebschjax._arrays import vector
+from clebschjax.core.arrays import vector
 from clebschjax.geometry.canonization import canonize
 from clebschjax.geometry.coupled import CoupledSystem, System, with_x
 from clebschjax.geometry.system import LiePoissonSystem, StateFunction

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from clebschjax._arrays import ceil_div
-from clebschjax._control import choose
+from clebschjax.core.arrays import ceil_div
+from clebschjax.core.masked import choose
 from clebschjax.geometry.coupled import System
 from clebschjax.methods.method import Method
 from clebschjax.results.solution import raise_if_failed

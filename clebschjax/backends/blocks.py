@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax._arrays import ceil_div
+from clebschjax.core.arrays import ceil_div
 
 WHOLE_VECTORS = 32
 """A loop over a multiple of so many members needs no code for a remainder."""

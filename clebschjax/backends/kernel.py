@@ -4,15 +4,18 @@ import gc
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from clebschjax._unstable import Jaxpr
-from clebschjax.backends import llvm, rules  # noqa: F401
+from clebschjax.backends.compiler import (
+    llvm,
+    rules,  # noqa: F401
+)
 from clebschjax.backends.compiler.analysis import Analysis
 from clebschjax.backends.compiler.graph import MAX_NODES, too_large
 from clebschjax.backends.compiler.sites import Sites, find_sites
 from clebschjax.backends.compiler.translate import translate
-from clebschjax.backends.cpu import CpuKernel
-from clebschjax.backends.cpu_sites import ForSites
+from clebschjax.backends.cpu.lanes import CpuKernel
+from clebschjax.backends.cpu.lattices import ForSites
 from clebschjax.backends.cuda.grid import CudaKernel
+from clebschjax.core.unstable import Jaxpr
 
 
 def compile_kernel(

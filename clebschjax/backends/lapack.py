@@ -11,7 +11,15 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from clebschjax._unstable import Equation, Jaxpr, apply, equations, evaluate, opened, substituted
+from clebschjax.core.unstable import (
+    Equation,
+    Jaxpr,
+    apply,
+    equations,
+    evaluate,
+    opened,
+    substituted,
+)
 
 _PRIMITIVES = frozenset({
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-from clebschjax._arrays import ceil_div
+from clebschjax.core.arrays import ceil_div
 
 _ROOT = Path("/")
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import jax
 
-from clebschjax.cli import _stability, check, reproduce, simulate
+from clebschjax.cli import check, simulate, stability
 from clebschjax.cli.arguments import parser
 from clebschjax.cli.exit_codes import ExitCode
+from clebschjax.cli.paper import reproduce
 
 __all__ = ["main"]
 
@@ -26,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             commands = {"simulate": simulate, "reproduce": reproduce, "check": check}
-            commands["stability"] = _stability
+            commands["stability"] = stability
             return commands[flags.command].command(flags)
     except SystemExit as after_help:
         return int(after_help.code or 0)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from clebschjax._arrays import integer
 from clebschjax.cli import sources
+from clebschjax.core.arrays import integer
 from clebschjax.methods.auto import Auto
 from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.coadjoint import Coadjoint

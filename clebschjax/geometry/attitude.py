@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from clebschjax._arrays import product
-from clebschjax._control import ALGEBRAIC
-from clebschjax.algebra._blocks import diagonal_blocks
+from clebschjax.algebra.blocks import diagonal_blocks
 from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.core.arrays import product
+from clebschjax.core.masked import ALGEBRAIC
 from clebschjax.geometry.coupled import CoupledSystem, System, require_system
 from clebschjax.geometry.system import Damping, LiePoissonSystem, StateFunction, Wrapper
 

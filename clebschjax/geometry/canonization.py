@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import aligned, contract, require_finite, vector
 from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra
+from clebschjax.core.arrays import aligned, contract, require_finite, vector
 from clebschjax.geometry.dual_pair import dual_pair
 from clebschjax.geometry.lift import lift
 from clebschjax.geometry.system import LiePoissonSystem

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax._arrays import vector
 from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.core.arrays import vector
 from clebschjax.geometry.system import (
     BaseSystem,
     LiePoissonSystem,

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.linalg
 
-from clebschjax.algebra.balance import balance
+from clebschjax.algebra.bases.balance import balance
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.algebra.numerics import rank
 

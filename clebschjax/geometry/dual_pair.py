@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse
 
-from clebschjax.algebra.balance import Balanced, balance
+from clebschjax.algebra.bases.balance import Balanced, balance
+from clebschjax.algebra.casimirs.polynomial import formula
 from clebschjax.algebra.lie_algebra import LieAlgebra, require_algebra
 from clebschjax.algebra.numerics import common_null_space, echelon, frozen, rank
-from clebschjax.algebra.polynomial import formula
 
 MAX_DUAL_PAIR_DIM = 40
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse.csgraph import connected_components
 
-from clebschjax.algebra.balance import Balanced, balance
+from clebschjax.algebra.bases.balance import Balanced, balance
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.algebra.numerics import echelon, null_space, snap
 from clebschjax.geometry.dual_pair import MAX_DUAL_PAIR_DIM, invariant_forms

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import contract, product
-from clebschjax.algebra.balance import balance
+from clebschjax.algebra.bases.balance import balance
 from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.core.arrays import contract, product
 from clebschjax.geometry.lift import commuting_matrices
 
 _CANDIDATES = 4

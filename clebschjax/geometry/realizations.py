@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import contract, product
-from clebschjax.algebra.balance import balance
+from clebschjax.algebra.bases.balance import balance
+from clebschjax.algebra.bases.matrices import MatrixBasis
 from clebschjax.algebra.lie_algebra import LieAlgebra
-from clebschjax.algebra.matrices import MatrixBasis
 from clebschjax.algebra.numerics import rank, snap
 from clebschjax.algebra.products import is_termwise, smallest_factor
 from clebschjax.algebra.structure import termwise
+from clebschjax.core.arrays import contract, product
 
 
 class Realization(ABC):

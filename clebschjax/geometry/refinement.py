@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax.algebra.balance import balance, rescaled
+from clebschjax.algebra.bases.balance import balance, rescaled
 from clebschjax.algebra.lie_algebra import LieAlgebra
 
 # Whether each round shortens q and p before its Newton step.

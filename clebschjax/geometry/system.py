@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax._arrays import real_array, vector
 from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra, require_algebra
+from clebschjax.core.arrays import real_array, vector
 
 StateFunction = Callable[..., Any]
 """A function of (t, mu, args), or for a coupled system of (t, mu, x, args)."""

@@ -1,1 +1,1 @@
-"""One step: tableaus, stage equations, their solution and its derivative, and the methods."""
+"""The public methods, and below them the mathematics of one step."""

@@ -8,9 +8,9 @@ from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.coadjoint import Coadjoint
 from clebschjax.methods.dynamics import Dynamics
+from clebschjax.methods.gauss.scheme import Scheme
 from clebschjax.methods.isospectral import Isospectral
 from clebschjax.methods.method import GaussMethod, Method
-from clebschjax.methods.scheme import Scheme
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clebschjax._warnings import warn
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.algebra.products import smallest_factor
+from clebschjax.core.warnings import warn
 from clebschjax.geometry.canonization import canonize
 from clebschjax.geometry.descent import descent
 from clebschjax.geometry.dual_pair import MAX_DUAL_PAIR_DIM
@@ -17,12 +17,12 @@ from clebschjax.geometry.realizations import (
     has_matrix_pairs,
 )
 from clebschjax.geometry.system import LiePoissonSystem
-from clebschjax.methods.canonical import AutomaticLift
-from clebschjax.methods.collective import Collective
 from clebschjax.methods.dynamics import Dynamics
-from clebschjax.methods.forcing import with_forcing
+from clebschjax.methods.gauss.canonical import AutomaticLift
+from clebschjax.methods.gauss.collective import Collective
+from clebschjax.methods.gauss.forcing import with_forcing
+from clebschjax.methods.gauss.scheme import Scheme
 from clebschjax.methods.method import GaussMethod, Restores
-from clebschjax.methods.scheme import Scheme
 
 _MAX_QUICK_LIFT_DIM = 9
 

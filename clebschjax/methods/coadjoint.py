@@ -23,11 +23,11 @@ import scipy.special
 from jax import Array, lax
 
 from clebschjax.methods.dynamics import Dynamics
-from clebschjax.methods.forcing import with_forcing
+from clebschjax.methods.gauss.forcing import with_forcing
+from clebschjax.methods.gauss.orbit import OrbitScheme, Velocity
+from clebschjax.methods.gauss.scheme import Scheme, Step
+from clebschjax.methods.gauss.tableau import Tableau
 from clebschjax.methods.method import GaussMethod
-from clebschjax.methods.orbit import OrbitScheme, Velocity
-from clebschjax.methods.scheme import Scheme, Step
-from clebschjax.methods.tableau import Tableau
 
 T = TypeVar("T")
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import contract, integer
-from clebschjax._warnings import warn
-from clebschjax.algebra.discovery import find_casimirs
+from clebschjax.algebra.casimirs.discovery import find_casimirs
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.algebra.structure import MAX_TABLE_DIM
+from clebschjax.core.arrays import contract, integer
+from clebschjax.core.warnings import warn
 from clebschjax.methods.auto import Auto
 from clebschjax.methods.dynamics import Dynamics
+from clebschjax.methods.gauss.scheme import Scheme, Step
+from clebschjax.methods.gauss.stiffness import implicit_part
+from clebschjax.methods.gauss.tableau import Tableau, quadrature
 from clebschjax.methods.method import GaussMethod, Restores
-from clebschjax.methods.scheme import Scheme, Step
-from clebschjax.methods.stiffness import implicit_part
-from clebschjax.methods.tableau import Tableau, quadrature
 
 MAX_NODES = 64
 

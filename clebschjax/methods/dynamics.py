@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax._arrays import largest_size
-from clebschjax.algebra._blocks import block_means, group_means
+from clebschjax.algebra.blocks import block_means, group_means
 from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.core.arrays import largest_size
 from clebschjax.methods.projection.attitude import Attitude
 from clebschjax.methods.projection.casimirs import Casimirs
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.geometry.realizations import MatrixPairs, factorwise, has_matrix_pairs
-from clebschjax.methods.collective import Collective
 from clebschjax.methods.dynamics import Dynamics
-from clebschjax.methods.forcing import with_forcing
+from clebschjax.methods.gauss.collective import Collective
+from clebschjax.methods.gauss.forcing import with_forcing
+from clebschjax.methods.gauss.midpoint import Midpoint
+from clebschjax.methods.gauss.scheme import Scheme
 from clebschjax.methods.method import GaussMethod
-from clebschjax.methods.midpoint import Midpoint
-from clebschjax.methods.scheme import Scheme
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from clebschjax._arrays import integer
 from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.core.arrays import integer
 from clebschjax.geometry.system import BaseSystem
 from clebschjax.methods.dynamics import Dynamics
-from clebschjax.methods.tableau import Tableau, gauss_legendre
+from clebschjax.methods.gauss.tableau import Tableau, gauss_legendre
 
 MAX_ORDER = 16
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clebschjax._arrays import integer
-from clebschjax._warnings import warn
 from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.core.arrays import integer
+from clebschjax.core.warnings import warn
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.method import Method, Restores
 from clebschjax.methods.projection.known import known_casimirs

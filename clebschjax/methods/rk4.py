@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from clebschjax.methods.dynamics import Dynamics
+from clebschjax.methods.gauss.scheme import Scheme, Step
+from clebschjax.methods.gauss.tableau import gauss_legendre
 from clebschjax.methods.method import Method
-from clebschjax.methods.scheme import Scheme, Step
-from clebschjax.methods.tableau import gauss_legendre
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax._arrays import contract
+from clebschjax.core.arrays import contract
 
 Slope = Callable[[Array, Array], Array]
 """From a time and a state to k."""

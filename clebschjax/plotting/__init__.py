@@ -3,12 +3,12 @@
 Each function draws on the axes `ax`, or on those of a new figure, and returns them.
 """
 
-from clebschjax.plotting._controls import signal
-from clebschjax.plotting._magnets import structure_factor, texture
-from clebschjax.plotting._portrait import phase_portrait
-from clebschjax.plotting._stability import branch, spectrum
+from clebschjax.plotting.controls import signal
 from clebschjax.plotting.curves import components, errors, history, section
 from clebschjax.plotting.directions import body_axes
+from clebschjax.plotting.magnets import structure_factor, texture
+from clebschjax.plotting.portrait import phase_portrait
+from clebschjax.plotting.stability import branch, spectrum
 from clebschjax.plotting.surfaces import orbit, vorticity
 
 __all__ = [

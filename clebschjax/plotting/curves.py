@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from clebschjax.analysis.drift import DriftReport
-from clebschjax.analysis.tuning import TuningResult
-from clebschjax.plotting._axes import add_legend, axes
-from clebschjax.plotting._checks import require_type, runs_of
-from clebschjax.plotting._columns import columns
+from clebschjax.control.tune import TuningResult
+from clebschjax.plotting.axes import add_legend, axes
+from clebschjax.plotting.checks import require_type, runs_of
+from clebschjax.plotting.columns import columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

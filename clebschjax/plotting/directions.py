@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from clebschjax.geometry.attitude import KEY
-from clebschjax.plotting._axes import axes
-from clebschjax.plotting._checks import runs_of
+from clebschjax.plotting.axes import axes
+from clebschjax.plotting.checks import runs_of
 
 if TYPE_CHECKING:
     from mpl_toolkits.mplot3d import Axes3D

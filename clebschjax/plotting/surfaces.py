@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from clebschjax._arrays import constant_array, require_finite, vector
+from clebschjax.core.arrays import constant_array, require_finite, vector
 from clebschjax.geometry.coupled import System, with_x
-from clebschjax.plotting._axes import axes, component_names
-from clebschjax.plotting._checks import require_type, runs_of, unwrapped
-from clebschjax.plotting._level_sets import zero_set
+from clebschjax.plotting.axes import axes, component_names
+from clebschjax.plotting.checks import require_type, runs_of, unwrapped
+from clebschjax.plotting.level_sets import zero_set
 from clebschjax.systems import Zeitlin
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._settings import own_settings
+from clebschjax.core.settings import own_settings
 from clebschjax.methods.method import Method
 from clebschjax.stepping.status import Status
 

@@ -11,7 +11,7 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from clebschjax._unstable import Tracer
+from clebschjax.core.unstable import Tracer
 from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.coadjoint import Coadjoint
 from clebschjax.methods.conservative import Conservative

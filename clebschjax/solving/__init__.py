@@ -1,1 +1,1 @@
-"""Many steps: the loops forward and back, saving, failures, ensembles and devices."""
+"""The user's call: its checks, and the one path from it to a result."""

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._settings import own_settings
+from clebschjax.core.settings import own_settings
 from clebschjax.results.solution import SAVED, Bookmark, Record, Solution, Stop, raise_if_failed
-from clebschjax.solving._energy import lost_energy, warn_of_lost_energy
 from clebschjax.solving.driver import Result, run_member
+from clebschjax.solving.energy import lost_energy, warn_of_lost_energy
 from clebschjax.solving.inputs import concrete
 from clebschjax.solving.launch import launch
 from clebschjax.solving.program import Arguments, Program

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from clebschjax.methods.scheme import Sum
+from clebschjax.methods.gauss.scheme import Sum
 from clebschjax.solving import sampling
 from clebschjax.solving.program import Arguments, Program
 from clebschjax.stepping.noise import Noise, step_on_grid

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from clebschjax._unstable import Tracer
+from clebschjax.core.unstable import Tracer
 from clebschjax.solving import inputs
 
 DEFAULT_MAX_EVENTS = 64

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import integer, real_array, require_finite
-from clebschjax._unstable import Tracer
-from clebschjax._warnings import warn
+from clebschjax.core.arrays import integer, real_array, require_finite
+from clebschjax.core.unstable import Tracer
+from clebschjax.core.warnings import warn
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.coupled import require_system as require_system
 from clebschjax.methods.method import Method

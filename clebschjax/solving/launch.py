@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from clebschjax._settings import own_settings
+from clebschjax.core.settings import own_settings
 from clebschjax.solving.program import Arguments, Program
 from clebschjax.solving.request import Request
 from clebschjax.transforms import devices, mesh_types

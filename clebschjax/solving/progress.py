@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from tqdm import tqdm
 
-from clebschjax._unstable import Tracer
+from clebschjax.core.unstable import Tracer
 from clebschjax.transforms.simulation import PROGRESS_UNITS
 
 _lock = threading.Lock()

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import ceil_div
-from clebschjax._unstable import Tracer
-from clebschjax._warnings import warn
+from clebschjax.core.arrays import ceil_div
+from clebschjax.core.unstable import Tracer
+from clebschjax.core.warnings import warn
 from clebschjax.geometry.coupled import System
 from clebschjax.geometry.system import StateFunction
 from clebschjax.methods.method import Restores

@@ -12,8 +12,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from clebschjax._settings import own_settings
-from clebschjax._unstable import Tracer
+from clebschjax.core.settings import own_settings
+from clebschjax.core.unstable import Tracer
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.system import StateFunction
 from clebschjax.results.joining import filled_in, joined

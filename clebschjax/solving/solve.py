@@ -8,7 +8,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from clebschjax._settings import own_settings
+from clebschjax.core.settings import own_settings
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.system import LiePoissonSystem, StateFunction
 from clebschjax.methods.clebsch import Clebsch

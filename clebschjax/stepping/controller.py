@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._arrays import larger, smaller
-from clebschjax._control import choose
-from clebschjax.methods.scheme import Step
+from clebschjax.core.arrays import larger, smaller
+from clebschjax.core.masked import choose
+from clebschjax.methods.gauss.scheme import Step
 from clebschjax.stepping.error_norm import ErrorNorm
 from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.state import ControllerState, Statistics

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._arrays import larger, largest_size, smaller
-from clebschjax._control import when
+from clebschjax.core.arrays import larger, largest_size, smaller
+from clebschjax.core.masked import when
 from clebschjax.methods.dynamics import Dynamics, generic_direction
 from clebschjax.stepping.problem import Inputs
 from clebschjax.stepping.steppers.base import Attempt, Estimate, Stepper

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._control import choose, when
+from clebschjax.core.masked import choose, when
+from clebschjax.methods.gauss.scheme import Scale, Step, Sum
 from clebschjax.methods.projection.scheme import ProjectedScheme
-from clebschjax.methods.scheme import Scale, Step, Sum
 from clebschjax.stepping.controller import Controller, ErrorControl, FixedSteps
 from clebschjax.stepping.events.detector import Detection, Detector, Screening
 from clebschjax.stepping.events.firing import Firing, Log, after_resets

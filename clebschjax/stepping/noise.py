@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import threefry2x32_p
 
-from clebschjax._control import repeat
+from clebschjax.core.masked import repeat
 
 # The path within a step is drawn down to so many halvings of it.
 _LEVELS = 20

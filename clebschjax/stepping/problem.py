@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax.methods.canonical import GivenLift
-from clebschjax.methods.coupling import with_extra_states
 from clebschjax.methods.dynamics import Dynamics, Function
+from clebschjax.methods.gauss.canonical import GivenLift
+from clebschjax.methods.gauss.coupling import with_extra_states
+from clebschjax.methods.gauss.scheme import Scale, Step
 from clebschjax.methods.method import GaussMethod, Method
-from clebschjax.methods.scheme import Scale, Step
 from clebschjax.methods.stages.predictor import takes_long_steps
 from clebschjax.stepping.noise import Noise
 from clebschjax.stepping.timetable import Clock, Timetable

@@ -18,9 +18,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax._control import choose, rarely, repeat
-from clebschjax._derivatives import pull_back
-from clebschjax.methods.scheme import Scale, Sum
+from clebschjax.core.derivatives import pull_back
+from clebschjax.core.masked import choose, rarely, repeat
+from clebschjax.methods.gauss.scheme import Scale, Sum
 from clebschjax.stepping.events.firing import blank_log
 from clebschjax.stepping.loop import LoopState, Outputs, Run, RunState
 from clebschjax.stepping.reverse_step import Cotangents, Reversal, TapeRow

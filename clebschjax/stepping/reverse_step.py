@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax._control import choose, repeat, when
-from clebschjax._derivatives import pull_back, restricted
-from clebschjax.methods.scheme import Scale, Sum
+from clebschjax.core.derivatives import pull_back, restricted
+from clebschjax.core.masked import choose, repeat, when
+from clebschjax.methods.gauss.scheme import Scale, Sum
 from clebschjax.stepping.events.firing import Firing, Log, located
 from clebschjax.stepping.loop import LoopState, Run, Trace
 from clebschjax.stepping.problem import Inputs

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._control import repeat, when
-from clebschjax._derivatives import with_tangent_of
+from clebschjax.core.derivatives import with_tangent_of
+from clebschjax.core.masked import repeat, when
 from clebschjax.stepping.problem import Inputs, Problem, SaveTimes
 from clebschjax.stepping.state import blank_rows, read_row, write_row
 from clebschjax.stepping.status import Status

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._control import choose, rarely, repeat
-from clebschjax.methods.scheme import Scale, power_of_two
+from clebschjax.core.masked import choose, rarely, repeat
+from clebschjax.methods.gauss.scheme import Scale, power_of_two
 from clebschjax.stepping.loop import LoopState, Run, RunState
 from clebschjax.stepping.state import Checkpoint, Position
 from clebschjax.stepping.steppers.base import Stepper

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax._control import choose
+from clebschjax.core.masked import choose
 
 # A function is sampled this many roundings of the time away from a jump, to be sure of its side.
 _CLEARANCE = 64

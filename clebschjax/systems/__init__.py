@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 
-from clebschjax.systems._lattice import Lattice
-from clebschjax.systems._magnet import Magnet
 from clebschjax.systems.controlled_top import ControlledTop
 from clebschjax.systems.heavy_top import HeavyTop
 from clebschjax.systems.kida import Kida
 from clebschjax.systems.kirchhoff import Kirchhoff
+from clebschjax.systems.magnet import Magnet
 from clebschjax.systems.model import Model
 from clebschjax.systems.movable_top import MovableTop
+from clebschjax.systems.parts.lattice import Lattice
 from clebschjax.systems.point_vortices import PointVortices
 from clebschjax.systems.rigid_body import RigidBody
 from clebschjax.systems.rigid_body_n import RigidBodyN

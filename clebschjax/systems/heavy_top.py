@@ -6,8 +6,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
-from clebschjax.systems._checks import Values, finite, positive
 from clebschjax.systems.model import Model, component_labels, jitter
+from clebschjax.systems.parts.checks import Values, finite, positive
 from clebschjax.systems.rigid_body import kinetic_energy
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
-from clebschjax._arrays import aligned, is_traced, real_array
-from clebschjax.systems._checks import finite
+from clebschjax.core.arrays import aligned, is_traced, real_array
 from clebschjax.systems.model import Model, component_labels
+from clebschjax.systems.parts.checks import finite
 
 # The value of √(μ₃² − μ₁² − μ₂²) for a patch.
 _PATCH = math.pi / 8

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from clebschjax import algebras
-from clebschjax.systems._checks import Values, positive
 from clebschjax.systems.model import Model, component_labels
+from clebschjax.systems.parts.checks import Values, positive
 from clebschjax.systems.rigid_body import kinetic_energy
 
 

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from clebschjax._arrays import integer, is_traced, vector
 from clebschjax.algebra.lie_algebra import LieAlgebra
+from clebschjax.core.arrays import integer, is_traced, vector
 from clebschjax.geometry.coupled import CoupledSystem
 from clebschjax.geometry.system import LiePoissonSystem
-from clebschjax.systems._parameters import Bound, BoundWithX, Parameters
+from clebschjax.systems.parts.parameters import Bound, BoundWithX, Parameters
 
 
 class ReadyMade(abc.ABC):

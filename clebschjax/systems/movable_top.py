@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
-from clebschjax._arrays import aligned, real_array
-from clebschjax.systems._top_on_base import (
+from clebschjax.core.arrays import aligned, real_array
+from clebschjax.systems.model import component_labels
+from clebschjax.systems.parts.top_on_base import (
     AXIAL_INERTIA,
     BASE_MASS,
     GRAVITY,
@@ -20,7 +21,6 @@ from clebschjax.systems._top_on_base import (
     top_energy,
     total_mass,
 )
-from clebschjax.systems.model import component_labels
 
 
 class MovableTop(TopOnBase):

@@ -9,9 +9,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
-from clebschjax._arrays import is_traced, real_array
-from clebschjax.systems._checks import Values, finite
+from clebschjax.core.arrays import is_traced, real_array
 from clebschjax.systems.model import Model, jitter, site_labels, unit
+from clebschjax.systems.parts.checks import Values, finite
 
 
 class PointVortices(Model):

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from clebschjax import algebras
-from clebschjax.systems._checks import Values, positive
 from clebschjax.systems.model import Model, component_labels
+from clebschjax.systems.parts.checks import Values, positive
 
 
 class RigidBody(Model):

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 from clebschjax import algebras
-from clebschjax._arrays import integer, real_array
-from clebschjax.systems._checks import Values, positive
+from clebschjax.core.arrays import integer, real_array
 from clebschjax.systems.model import Model, unit
+from clebschjax.systems.parts.checks import Values, positive
 from clebschjax.systems.rigid_body import kinetic_energy
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
-from clebschjax._arrays import aligned, product, real_array, vector
+from clebschjax.core.arrays import aligned, product, real_array, vector
 from clebschjax.geometry.attitude import attitude_rate
 from clebschjax.geometry.system import StateFunction
-from clebschjax.systems._checks import Values, finite, optional, positive
 from clebschjax.systems.model import CoupledModel, component_labels
+from clebschjax.systems.parts.checks import Values, finite, optional, positive
 from clebschjax.systems.rigid_body import kinetic_energy
 
 _ENTRIES = {"attitude": (3, 3), "wheels": (3,), "cost": ()}

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from clebschjax import algebras
-from clebschjax._arrays import integer
-from clebschjax.systems._checks import Values, finite
-from clebschjax.systems._spins import Spins
+from clebschjax.core.arrays import integer
+from clebschjax.systems.parts.checks import Values, finite
+from clebschjax.systems.parts.spins import Spins
 
 
 class SpinChain(Spins):

@@ -11,9 +11,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
-from clebschjax.systems._checks import Values, checked_ends, checked_shape, finite
-from clebschjax.systems._gilbert import bath_terms, checked_bath
-from clebschjax.systems._spins import Spins, weighted_sum
+from clebschjax.systems.parts.checks import Values, checked_ends, checked_shape, finite
+from clebschjax.systems.parts.gilbert import bath_terms, checked_bath
+from clebschjax.systems.parts.spins import Spins, weighted_sum
 
 
 class SpinLattice(Spins):

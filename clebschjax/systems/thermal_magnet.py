@@ -8,9 +8,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
-from clebschjax.systems._checks import Values, finite
-from clebschjax.systems._gilbert import bath_terms, checked_bath
 from clebschjax.systems.model import Model, component_labels, jitter, unit
+from clebschjax.systems.parts.checks import Values, finite
+from clebschjax.systems.parts.gilbert import bath_terms, checked_bath
 
 
 class ThermalMagnet(Model):

@@ -10,13 +10,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
-from clebschjax._arrays import constant_array, integer, is_traced
-from clebschjax.algebra.matrices import MatrixBasis
+from clebschjax.algebra.bases.matrices import MatrixBasis
+from clebschjax.core.arrays import constant_array, integer, is_traced
 from clebschjax.geometry.system import StateFunction
-from clebschjax.systems import _sphere, _viscosity
-from clebschjax.systems._checks import finite, optional
-from clebschjax.systems._laplacian import dequantize, quantize, solve_poisson
 from clebschjax.systems.model import Model, unit
+from clebschjax.systems.parts import sphere
+from clebschjax.systems.parts.checks import finite, optional
+from clebschjax.systems.parts.laplacian import dequantize, quantize, solve_poisson
+from clebschjax.systems.parts.viscosity import friction, viscous_resolvent
 
 _EXAMPLE_DEGREE = 10
 
@@ -58,8 +59,8 @@ class Zeitlin(Model):
         n, parameters = integer(n, "n", minimum=2), optional(viscosity=viscosity)
         if rotation is not None:
             parameters["rotation"] = finite("rotation", rotation)
-        friction = None if viscosity is None else _viscosity.friction
-        super().__init__(algebras.su(n), _energy, -1, parameters, {"n": n}, forcing=friction)
+        force = None if viscosity is None else friction
+        super().__init__(algebras.su(n), _energy, -1, parameters, {"n": n}, forcing=force)
 
     @property
     def at_rest(self) -> Any:
@@ -131,9 +132,7 @@ class Zeitlin(Model):
 
     def grid(self, latitudes: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the latitude and longitude, in radians, at each point of `to_vorticity`'s grid."""
-        latitude, longitude = np.meshgrid(
-            *_sphere.grid(*self._grid_shape(latitudes)), indexing="ij"
-        )
+        latitude, longitude = np.meshgrid(*sphere.grid(*self._grid_shape(latitudes)), indexing="ij")
         return latitude, longitude
 
     def to_vorticity(
@@ -146,7 +145,7 @@ class Zeitlin(Model):
         """
         kept = None if max_degree is None else integer(max_degree, "max_degree", minimum=1) + 1
         coefficients = self.to_coefficients(constant_array(mu, "mu"))[..., :kept, :kept]
-        return _sphere.synthesize(coefficients, *self._grid_shape(latitudes))
+        return sphere.synthesize(coefficients, *self._grid_shape(latitudes))
 
     def from_vorticity(self, vorticity: ArrayLike) -> np.ndarray:
         """Return the state of a vorticity on a grid of any size, laid out as by `to_vorticity`.
@@ -160,7 +159,7 @@ class Zeitlin(Model):
                 "vorticity must be real, of shape (..., latitudes, longitudes) with at least 3 of "
                 f"each, but is {values.dtype} of shape {values.shape}."
             )
-        return self.from_coefficients(_sphere.analyze(values, self._size))
+        return self.from_coefficients(sphere.analyze(values, self._size))
 
     @property
     def _size(self) -> int:
@@ -170,7 +169,7 @@ class Zeitlin(Model):
     def _resolvent(self) -> StateFunction | None:
         def resolvent(z: jax.Array, mu: jax.Array, args: Any) -> jax.Array:
             viscosity = self._parameters.values(args, mu.real.dtype)["viscosity"]
-            return _viscosity.resolvent(z * viscosity.astype(z.dtype), mu)
+            return viscous_resolvent(z * viscosity.astype(z.dtype), mu)
 
         return None if self.forcing is None else resolvent
 

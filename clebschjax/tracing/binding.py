@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from clebschjax._settings import own_settings
+from clebschjax.core.settings import own_settings
 from clebschjax.geometry.attitude import rotation_blocks
 from clebschjax.geometry.coupled import CoupledSystem, System, with_x
 from clebschjax.geometry.system import StateFunction, checked_noise

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from clebschjax._arrays import real_array, vector
-from clebschjax._settings import own_settings
+from clebschjax.core.arrays import real_array, vector
+from clebschjax.core.settings import own_settings
 from clebschjax.tracing.arguments import XLayout
 from clebschjax.tracing.traced import Traced
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from clebschjax._unstable import Equation, Jaxpr, Literal, expansion, opened, scan_counts
+from clebschjax.core.unstable import Equation, Jaxpr, Literal, expansion, opened, scan_counts
 from clebschjax.tracing.traced import Traced
 
 CALLS = "jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call"

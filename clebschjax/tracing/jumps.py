@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax._unstable import Equation, Jaxpr, Literal, apply, equations, opened
+from clebschjax.core.unstable import Equation, Jaxpr, Literal, apply, equations, opened
 from clebschjax.tracing.degree import CALLS, degrees
 from clebschjax.tracing.traced import Signature, Traced, trace
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax._derivatives import nonzero, restricted
+from clebschjax.core.derivatives import nonzero, restricted
 from clebschjax.tracing.traced import Signature, Traced, trace
 
 # Only a function with one of these can lack a derivative, or have one that its jaxpr does not show.

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from clebschjax._control import ALGEBRAIC
 from clebschjax.algebra.lie_algebra import LieAlgebra
-from clebschjax.geometry._bath import descent
+from clebschjax.core.masked import ALGEBRAIC
+from clebschjax.geometry.bath import descent
 from clebschjax.methods.dynamics import Dynamics
-from clebschjax.tracing._fourier import with_fewer_transforms
 from clebschjax.tracing.degree import degree_in_mu
+from clebschjax.tracing.fourier import with_fewer_transforms
 from clebschjax.tracing.opaque import CUSTOM, with_tangent
 from clebschjax.tracing.traced import Signature, Traced, trace
 

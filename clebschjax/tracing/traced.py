@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from clebschjax._control import VERBATIM
-from clebschjax._unstable import (
+from clebschjax.core.masked import VERBATIM
+from clebschjax.core.unstable import (
     Equation,
     Jaxpr,
     Literal,

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import jax
 from jax import ShapeDtypeStruct
 
-from clebschjax._control import ALGEBRAIC
-from clebschjax._unstable import (
-    Jaxpr,
-)
 from clebschjax.algebra.products import count_sites
 from clebschjax.backends.compiler.graph import MAX_NODES, Unsupported
 from clebschjax.backends.cuda.grid import CudaKernel
 from clebschjax.backends.cuda.trial import is_trusted
 from clebschjax.backends.kernel import compile_for_cuda, compile_kernel
+from clebschjax.core.masked import ALGEBRAIC
+from clebschjax.core.unstable import (
+    Jaxpr,
+)
 from clebschjax.stepping.problem import Problem
 from clebschjax.transforms.operation import Operation
 from clebschjax.transforms.simulation import Simulation

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from clebschjax._unstable import Tracer
 from clebschjax.backends.blocks import count_members, padded
+from clebschjax.core.unstable import Tracer
 from clebschjax.transforms.mesh_types import members_spec, replicated, resharded, typed_mesh
 
 

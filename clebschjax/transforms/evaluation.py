@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from clebschjax._derivatives import pull_back
+from clebschjax.core.derivatives import pull_back
 from clebschjax.stepping.problem import Problem
 from clebschjax.tracing.traced import Traced
 from clebschjax.transforms.operation import Arrays, Operation, Shapes

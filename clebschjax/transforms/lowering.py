@@ -8,8 +8,12 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, ShapeDtypeStruct
 
-from clebschjax._settings import own_settings
-from clebschjax._unstable import (
+from clebschjax.backends import lapack
+from clebschjax.backends.blocks import count_members, in_blocks
+from clebschjax.backends.cuda.grid import CudaKernel
+from clebschjax.backends.xla import mapping
+from clebschjax.core.settings import own_settings
+from clebschjax.core.unstable import (
     ShapedArray,
     count_devices,
     count_partitions,
@@ -18,11 +22,8 @@ from clebschjax._unstable import (
     mlir,
     without_mesh,
 )
-from clebschjax.backends import lapack, xla
-from clebschjax.backends.blocks import count_members, in_blocks
-from clebschjax.backends.cuda.grid import CudaKernel
-from clebschjax.transforms._logging import log_choice
 from clebschjax.transforms.choice import Choice, Shapes, Task, choose_backend, member_jaxpr
+from clebschjax.transforms.logs import log_choice
 from clebschjax.transforms.memory import bytes_of, require_room, require_stacks
 
 # What the members of a block may return, before it is added up.
@@ -69,9 +70,9 @@ def _by_xla(
     task: Task, shapes: Shapes, members: int, platform: str | None, exported: bool, devices: int
 ) -> _Engine:
     member, on_cpu = member_jaxpr(task.operation, shapes), platform == "cpu"
-    each = xla.working_bytes(member)
-    widest = xla.widest_block(each, on_cpu)
-    function = xla.function_for(member, task.shared, min(widest, members), on_cpu, devices > 1)
+    each = mapping.working_bytes(member)
+    widest = mapping.widest_block(each, on_cpu)
+    function = mapping.function_for(member, task.shared, min(widest, members), on_cpu, devices > 1)
     if on_cpu and not exported and lapack.may_deadlock(member):
         function = partial(lapack.matrix_by_matrix, function)
     return _Engine(function, widest, each * min(widest, members))

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax._unstable import Primitive, ad, define_batching, mlir
+from clebschjax.core.unstable import Primitive, ad, define_batching, mlir
 
 _mask_p = Primitive("clebschjax_mask")
 

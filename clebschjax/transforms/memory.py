@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 
-from clebschjax._arrays import ceil_div
 from clebschjax.backends.cuda import driver, trial
 from clebschjax.backends.machine import host_memory
+from clebschjax.core.arrays import ceil_div
 
 
 def require_memory(row_bytes: int, rows: int, steps: int | None, mesh: Any) -> None:

@@ -12,7 +12,7 @@ import jax
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, auto_axes
 
-from clebschjax._unstable import ShapedArray, Tracer
+from clebschjax.core.unstable import ShapedArray, Tracer
 
 
 def typed_mesh(arrays: Sequence[Any]) -> AbstractMesh | None:

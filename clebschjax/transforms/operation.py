@@ -14,7 +14,7 @@ from typing import Any
 
 from jax import Array, ShapeDtypeStruct
 
-from clebschjax._derivatives import along
+from clebschjax.core.derivatives import along
 from clebschjax.stepping.problem import Problem
 
 Arrays = Sequence[Array]

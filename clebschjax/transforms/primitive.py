@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from clebschjax._settings import own_settings
-from clebschjax._unstable import Primitive, ShapedArray, ad, define_batching, equations, mlir
 from clebschjax.backends.blocks import count_members
+from clebschjax.core.settings import own_settings
+from clebschjax.core.unstable import Primitive, ShapedArray, ad, define_batching, equations, mlir
 from clebschjax.transforms import mesh_types
 from clebschjax.transforms.choice import Choice, Task, choose_backend
 from clebschjax.transforms.lowering import lower

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct, lax
 
-from clebschjax._control import total
-from clebschjax._warnings import warn
-from clebschjax.methods.scheme import Sum
+from clebschjax.core.masked import total
+from clebschjax.core.warnings import warn
+from clebschjax.methods.gauss.scheme import Sum
 from clebschjax.stepping.loop import Derivatives, Run, RunState
 from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.reverse import Plan, ReverseSweep

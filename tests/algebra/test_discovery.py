@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from clebschjax import algebras
-from clebschjax.algebra.discovery import find_casimirs
+from clebschjax.algebra.casimirs.discovery import find_casimirs
 from tests.algebra.bases import awkward_changes, random_change, rebased, so3_r9
 
 

@@ -8,7 +8,7 @@ from jax._src.lax.eval_jaxpr import eval_jaxpr_p
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core.primitives import closed_call_p, empty2_p
 
-from clebschjax._control import choose, rarely, repeat, total, when
+from clebschjax.core.masked import choose, rarely, repeat, total, when
 from tests.backends.programs import STEPS, step
 
 DEEPEST = 3

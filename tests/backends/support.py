@@ -6,7 +6,7 @@ from unittest.mock import patch
 import jax
 import numpy as np
 
-from clebschjax.backends import llvm
+from clebschjax.backends.compiler import llvm
 from clebschjax.backends.compiler.translate import translate
 from clebschjax.backends.kernel import compile_kernel
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax import ShapeDtypeStruct
 
-from clebschjax._unstable import equations, pruned
-from clebschjax.tracing._fourier import with_fewer_transforms
+from clebschjax.core.unstable import equations, pruned
+from clebschjax.tracing.fourier import with_fewer_transforms
 from clebschjax.tracing.traced import Signature, trace
 
 SHAPE = 4, 6, 3

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import clebschjax as cj
-from clebschjax.backends import llvm
+from clebschjax.backends.compiler import llvm
 from tests.support import BODY, assert_succeeds, start_python
 
 RATE = 1.0
@@ -81,7 +81,7 @@ def test_gradients_of_closures_share_one_program(monkeypatch):
 def test_many_systems_run_in_bounded_memory():
     code = """
 import gc, jax, numpy as np, clebschjax as cj
-from clebschjax.backends.runtime.service import service
+from clebschjax.backends.cpu.runtime.service import service
 jax.config.update("jax_enable_x64", True)
 for k in range(200):
     system = cj.LiePoissonSystem(cj.algebras.so3(), lambda t, mu, _: k / 200 * mu[2], -1)
@@ -98,7 +98,7 @@ assert 0 < loaded <= 128, loaded
 def test_a_second_process_takes_its_kernel_from_the_persistent_cache(tmp_path):
     code = """
 import sys, jax, numpy as np, clebschjax as cj
-from clebschjax.backends import llvm
+from clebschjax.backends.compiler import llvm
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -9,7 +9,7 @@ import pytest
 from jax import export
 
 import clebschjax as cj
-from clebschjax.transforms import _logging
+from clebschjax.transforms import logs
 from tests.support import BODY
 
 
@@ -20,7 +20,7 @@ def with_gamma(t, mu, args):
 @pytest.fixture
 def said(caplog):
     """What a call logs, as a list of notes and a list of warnings."""
-    _logging._warn_once.cache_clear()
+    logs._warn_once.cache_clear()
     caplog.set_level(logging.INFO, "clebschjax")
 
     def during(call):

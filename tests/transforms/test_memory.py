@@ -5,7 +5,7 @@ import pytest
 from jax import ShapeDtypeStruct
 
 import clebschjax as cj
-from clebschjax.backends import cpu
+from clebschjax.backends.cpu import lanes
 from clebschjax.transforms import memory
 from tests.support import BODY
 
@@ -62,7 +62,7 @@ def test_a_run_whose_temporary_arrays_do_not_fit_is_refused():
 
 def test_the_scratch_of_a_kernel_counts(monkeypatch):
     monkeypatch.setattr(memory, "_memory", lambda _: 10**9)
-    monkeypatch.setattr(cpu.CpuKernel, "scratch_bytes", lambda *_, **__: 2 * 10**9)
+    monkeypatch.setattr(lanes.CpuKernel, "scratch_bytes", lambda *_, **__: 2 * 10**9)
     with pytest.raises(ValueError, match=r" 2 GB to work in"):
         jax.jit(ends).lower(ShapeDtypeStruct((1001, 3), float))
 

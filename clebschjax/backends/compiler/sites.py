@@ -12,7 +12,7 @@ from itertools import chain, combinations
 from math import prod
 from typing import NamedTuple
 
-from clebschjax._unstable import Equation, Jaxpr, equations
+from clebschjax.core.unstable import Equation, Jaxpr, equations
 
 # A vector is taken to have up to so many entries for each site.
 _WIDEST = 512

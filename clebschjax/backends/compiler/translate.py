@@ -9,8 +9,6 @@ from typing import Any, TypeGuard
 import numpy as np
 from jax.lax import AccuracyMode
 
-from clebschjax._control import is_algebraic
-from clebschjax._unstable import Equation, Jaxpr, Literal, ShapedArray, expansion, opened
 from clebschjax.backends.compiler import numbers
 from clebschjax.backends.compiler.arrays.divisions import HUGE, LATTICE, is_long
 from clebschjax.backends.compiler.arrays.layouts import Planes, Rows, is_off_sites, layout_of
@@ -34,6 +32,8 @@ from clebschjax.backends.compiler.arrays.tables import (
 from clebschjax.backends.compiler.graph import INDEX, MAX_NODES, Buffer, Graph, Unsupported
 from clebschjax.backends.compiler.numbers import Number
 from clebschjax.backends.compiler.sites import Sites
+from clebschjax.core.masked import is_algebraic
+from clebschjax.core.unstable import Equation, Jaxpr, Literal, ShapedArray, expansion, opened
 
 Rule = Callable[..., Any]
 

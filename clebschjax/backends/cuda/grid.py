@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
-from clebschjax._arrays import ceil_div
 from clebschjax.backends.compiler.analysis import Analysis
 from clebschjax.backends.cuda import driver, ptx
 from clebschjax.backends.cuda.thread import BLOCK, Thread, thread
+from clebschjax.core.arrays import ceil_div
 
 # Threads get this much scratch in all, or up to the larger amount to be enough to fill a GPU.
 _SCRATCH_BYTES, _MOST_SCRATCH_BYTES, _FILLING_THREADS = 2**28, 2**31, 2**15

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from clebschjax.backends import llvm
+from clebschjax.backends.compiler import llvm
 from clebschjax.backends.compiler.graph import Unsupported
 from clebschjax.backends.cuda.thread import BLOCK, ENTRY
 

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from clebschjax._arrays import ceil_div
 from clebschjax.backends.compiler.analysis import Analysis
 from clebschjax.backends.compiler.graph import Buffer, Node, Unsupported
 from clebschjax.backends.compiler.instructions import type_of
 from clebschjax.backends.compiler.render import UNLIKELY, Renderer
 from clebschjax.backends.cuda.lifetimes import kept_in_memory, most_alive
+from clebschjax.core.arrays import ceil_div
 
 ENTRY = "clebschjax_members"
 BLOCK = 64

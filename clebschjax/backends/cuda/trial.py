@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax._control import rarely, repeat
-from clebschjax._settings import own_settings
-from clebschjax._warnings import warn
-from clebschjax.backends import xla
 from clebschjax.backends.cuda.thread import BLOCK
 from clebschjax.backends.kernel import compile_for_cuda
+from clebschjax.backends.xla.mapping import mapped
+from clebschjax.core.masked import rarely, repeat
+from clebschjax.core.settings import own_settings
+from clebschjax.core.warnings import warn
 
 _MEMBERS, _TURNS, _SHARED = 2 * BLOCK + 3, 40, (True, False, False)
 
@@ -66,7 +66,7 @@ def _agree(device: Any) -> bool:
         kernel = partial(compile_for_cuda(member, _SHARED), _MEMBERS, member.out_avals)
         found, expected = (
             jax.device_get(jax.jit(function)(*inputs))
-            for function in (kernel, partial(xla.mapped, member, _SHARED))
+            for function in (kernel, partial(mapped, member, _SHARED))
         )
     close = partial(np.allclose, rtol=0, atol=1000 * np.finfo(inputs[0].dtype).eps)
     return all(map(close, found, expected))

@@ -6,8 +6,8 @@ from math import prod
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._arrays import product
-from clebschjax._derivatives import with_tangent_of
+from clebschjax.core.arrays import product
+from clebschjax.core.derivatives import with_tangent_of
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._arrays import larger, product
-from clebschjax.algebra._blocks import split_into
-from clebschjax.algebra.matrices import MatrixBasis
+from clebschjax.algebra.bases.matrices import MatrixBasis
+from clebschjax.algebra.blocks import split_into
+from clebschjax.core.arrays import larger, product
 from clebschjax.methods.projection.newton import (
     Metric,
     Normal,

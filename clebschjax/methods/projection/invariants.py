@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax._control import choose, repeat, repeat_reversibly
-from clebschjax._derivatives import with_tangent_of
-from clebschjax.algebra._blocks import block_means
+from clebschjax.algebra.blocks import block_means
+from clebschjax.core.derivatives import with_tangent_of
+from clebschjax.core.masked import choose, repeat, repeat_reversibly
 from clebschjax.methods.dynamics import Dynamics, Invariants
+from clebschjax.methods.gauss.scheme import Step, Sum
 from clebschjax.methods.projection.newton import (
     Metric,
     Target,
@@ -25,7 +26,6 @@ from clebschjax.methods.projection.newton import (
     rate_along,
     size_of_terms,
 )
-from clebschjax.methods.scheme import Step, Sum
 
 # One iteration is the rule. On a singular orbit each only halves the distance.
 _MOST_ITERATIONS = 12

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax._arrays import contract
 from clebschjax.algebra.axioms import MAX_CONSTANTS_DIM
-from clebschjax.algebra.discovery import MAX_DISCOVERY_DIM, find_casimirs
+from clebschjax.algebra.casimirs.discovery import MAX_DISCOVERY_DIM, find_casimirs
+from clebschjax.algebra.casimirs.polynomial import Polynomial
 from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra
-from clebschjax.algebra.polynomial import Polynomial
+from clebschjax.core.arrays import contract
 from clebschjax.methods.projection.casimirs import Casimirs, Functions, OfPower, OfSum, Spectrum
 from clebschjax.methods.projection.newton import dot
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._control import choose
+from clebschjax.core.masked import choose
 
 # A gradient of which less than this is left, once those before it are taken out, is nearly
 # dependent on them. Its direction then says little, and its derivative nothing.

@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from clebschjax.algebra.products import count_sites
 from clebschjax.methods.dynamics import Dynamics
+from clebschjax.methods.gauss.scheme import Step, Sum
 from clebschjax.methods.projection.invariants import Goal, Projection
 from clebschjax.methods.projection.newton import Target
 from clebschjax.methods.runge_kutta import combine, explicit_tableau, interpolate
-from clebschjax.methods.scheme import Step, Sum
 
 # Beyond so many operations in all, or for each site of a lattice, the stages are a loop.
 _WRITTEN_OUT = 6000

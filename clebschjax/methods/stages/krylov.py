@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._control import repeat
+from clebschjax.core.masked import repeat
 
 # A system up to the first size gets a full basis, and so is solved exactly. Any other gets a short
 # one, and relies on being restarted by Newton's iteration.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax._control import choose, rarely, repeat
+from clebschjax.core.masked import choose, rarely, repeat
 from clebschjax.methods.stages.equations import Equations, norm
 from clebschjax.methods.stages.krylov import gmres
 from clebschjax.methods.stages.sweeps import sweep

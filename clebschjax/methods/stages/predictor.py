@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax._arrays import contract
-from clebschjax._control import choose, when
-from clebschjax.methods.scheme import Scheme
+from clebschjax.core.arrays import contract
+from clebschjax.core.masked import choose, when
+from clebschjax.methods.gauss.scheme import Scheme
+from clebschjax.methods.gauss.tableau import Tableau
 from clebschjax.methods.stages.equations import norm
 from clebschjax.methods.stages.solver import Guess, Stages
-from clebschjax.methods.tableau import Tableau
 
 # The polynomial amplifies rounding errors by 2^depth, so fewer steps serve float32.
 _DEPTH, _DEPTH_FLOAT32 = 14, 4

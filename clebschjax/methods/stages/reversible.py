@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._derivatives import along, nonzero
+from clebschjax.core.derivatives import along, nonzero
 from clebschjax.methods.stages.equations import LINEARIZED, Equations
 from clebschjax.methods.stages.solver import Guess, StageSolver
 

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from clebschjax._control import rarely
-from clebschjax._derivatives import along, nonzero
+from clebschjax.core.derivatives import along, nonzero
+from clebschjax.core.masked import rarely
 from clebschjax.methods.stages.equations import LINEARIZED, Equations
 from clebschjax.methods.stages.newton import newton
 from clebschjax.methods.stages.sweeps import sweep

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax._control import choose, repeat
+from clebschjax.core.masked import choose, repeat
 from clebschjax.methods.stages.equations import Equations, norm
 
 # Beyond this many sweeps the contraction is slow enough for Newton's iteration to be cheaper.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax._arrays import larger, smaller
+from clebschjax.core.arrays import larger, smaller
 from clebschjax.methods.dynamics import generic_direction
-from clebschjax.methods.scheme import Step
+from clebschjax.methods.gauss.scheme import Step
 from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.state import Sides
 

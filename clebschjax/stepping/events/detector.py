@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax._arrays import larger
-from clebschjax._control import choose, repeat, when
-from clebschjax.methods.scheme import Step
+from clebschjax.core.arrays import larger
+from clebschjax.core.masked import choose, repeat, when
+from clebschjax.methods.gauss.scheme import Step
 from clebschjax.stepping.events.conditions import (
     Conditions,
     Sample,

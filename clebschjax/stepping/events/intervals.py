@@ -9,7 +9,7 @@ halved, so a dip through zero is found however narrow it is.
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax._arrays import larger, smaller
+from clebschjax.core.arrays import larger, smaller
 from clebschjax.stepping.events.conditions import Conditions, Sample
 from clebschjax.stepping.steppers.interior import Interior
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from clebschjax.methods.gauss.scheme import Scale, Step, Sum
 from clebschjax.methods.projection.invariants import Projection
-from clebschjax.methods.scheme import Scale, Step, Sum
 from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.state import Checkpoint
 from clebschjax.stepping.status import Status

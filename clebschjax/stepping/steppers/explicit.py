@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax._arrays import largest_size
-from clebschjax._control import choose, when
-from clebschjax._derivatives import along, pull_back, with_tangent_of
+from clebschjax.core.arrays import largest_size
+from clebschjax.core.derivatives import along, pull_back, with_tangent_of
+from clebschjax.core.masked import choose, when
+from clebschjax.methods.gauss.scheme import Scale, Step, Sum
 from clebschjax.methods.projection.scheme import ProjectedScheme, Slopes
-from clebschjax.methods.scheme import Scale, Step, Sum
 from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.status import Status
 from clebschjax.stepping.steppers.base import Attempt, Estimate, Stepper, Taped

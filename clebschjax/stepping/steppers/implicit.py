@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._control import choose
-from clebschjax._derivatives import along, pull_back
-from clebschjax.methods.error import linear_error, local_error, tangent_error
+from clebschjax.core.derivatives import along, pull_back
+from clebschjax.core.masked import choose
+from clebschjax.methods.gauss.error import linear_error, local_error, tangent_error
+from clebschjax.methods.gauss.scheme import Scale, Scheme, Step, Sum
 from clebschjax.methods.projection.invariants import Projection
-from clebschjax.methods.scheme import Scale, Scheme, Step, Sum
 from clebschjax.methods.stages.equations import ADJOINT, Equations
 from clebschjax.methods.stages.predictor import History, Predictor, rescaled, takes_long_steps
 from clebschjax.methods.stages.reversible import solution

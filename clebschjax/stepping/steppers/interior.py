@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax._control import choose
-from clebschjax.methods.scheme import Step, Sum
+from clebschjax.core.masked import choose
+from clebschjax.methods.gauss.scheme import Step, Sum
 from clebschjax.stepping.problem import Inputs
 from clebschjax.stepping.steppers.base import Stepper
 from clebschjax.stepping.timetable import Clock

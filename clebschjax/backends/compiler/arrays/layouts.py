@@ -11,7 +11,6 @@ from itertools import accumulate, product
 from math import prod
 from typing import NamedTuple
 
-from clebschjax._arrays import ceil_div
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays.divisions import LONG, Division, is_long
 from clebschjax.backends.compiler.arrays.positions import (
@@ -28,6 +27,7 @@ from clebschjax.backends.compiler.arrays.positions import (
 )
 from clebschjax.backends.compiler.graph import Graph
 from clebschjax.backends.compiler.sites import Segment, Sites, site_axes
+from clebschjax.core.arrays import ceil_div
 
 # A turn of a wide loop covers up to so many entries, unless a single site has more.
 _WIDEST_TURN = 128

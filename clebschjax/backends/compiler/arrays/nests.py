@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 
-from clebschjax._arrays import ceil_div
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays.layouts import Turns
 from clebschjax.backends.compiler.arrays.positions import Index, Position, Shape, clamped, ramp
@@ -21,6 +20,7 @@ from clebschjax.backends.compiler.graph import (
     Node,
     Store,
 )
+from clebschjax.core.arrays import ceil_div
 
 CHUNK = 256
 """Threads share a wide loop in chunks of at least so many turns."""

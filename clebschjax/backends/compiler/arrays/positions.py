@@ -7,9 +7,9 @@ just written, and a reshaped array is read without division.
 from collections.abc import Iterable, Sequence
 from math import gcd, inf, prod
 
-from clebschjax._arrays import ceil_div
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.graph import INDEX, Node
+from clebschjax.core.arrays import ceil_div
 
 Position = int | Node
 Shape = tuple[int, ...]

@@ -1,0 +1,1 @@
+"""The bases of an algebra: of matrices, and well-conditioned ones."""

@@ -1,0 +1,1 @@
+"""Finding the Casimirs of an algebra, as polynomials."""

@@ -1,0 +1,133 @@
+"""Reading and writing parts of an array.
+
+If each member has a place of its own, XLA would transpose the whole array to gather or scatter.
+So these choose among a few rows, or else address the flat array entry by entry.
+"""
+
+from math import prod
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from clebschjax.backends.xla.batching.interpreter import Site, rule
+from clebschjax.backends.xla.batching.values import Batched, Shape, Value, varies
+
+_FEW_ROWS = 4
+
+
+@rule("dynamic_slice")
+def _dynamic_slice(site: Site, x: Value, *starts: Value) -> list[Value] | None:
+    if not any(map(varies, starts)):
+        sizes = *site.result.shape, site.batch.members
+        return site.bind(x.array, *starts, _first_member(site), slice_sizes=sizes)
+    shape, window = site.equation.invars[0].aval.shape, site.result.shape
+    if not (varies(x) and _is_addressable(site, shape, window)):
+        return None
+    places = _places(site, shape, window, _clamped(site, shape, window, dict(enumerate(starts))))
+    entries = x.array.ravel().at[places]
+    return [Batched(entries.get(mode="promise_in_bounds", wrap_negative_indices=False))]
+
+
+@rule("dynamic_update_slice")
+def _dynamic_update(site: Site, x: Value, new: Value, *starts: Value) -> list[Value] | None:
+    if not any(map(varies, starts)):
+        return site.bind(site.spread(x), site.spread(new), *starts, _first_member(site))
+    shape, window = site.result.shape, site.equation.invars[1].aval.shape
+    if not _is_addressable(site, shape, window):
+        return None
+    corner = _clamped(site, shape, window, dict(enumerate(starts)))
+    return _updated(site, site.spread(x), site.spread(new), corner, None)
+
+
+@rule("gather")
+def _gather(site: Site, x: Value, index: Value) -> list[Value] | None:
+    if varies(index):
+        return None
+    numbers, sizes = site.params["dimension_numbers"], site.params["slice_sizes"]
+    numbers = numbers._replace(offset_dims=(*numbers.offset_dims, site.result.ndim))
+    return site.bind(
+        x.array, index, dimension_numbers=numbers, slice_sizes=(*sizes, site.batch.members)
+    )
+
+
+@rule("scatter", "scatter-add")
+def _scatter(site: Site, x: Value, index: Value, new: Value) -> list[Value] | None:
+    if varies(index):
+        return _set_own(site, x, index, new) if site.name == "scatter" else None
+    numbers, new = site.params["dimension_numbers"], site.spread(new)
+    numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, new.ndim - 1))
+    return site.bind(site.spread(x), index, new, dimension_numbers=numbers)
+
+
+def _set_own(site: Site, x: Value, index: Value, new: Value) -> list[Value] | None:
+    """`x.at[i].set(new, mode="drop")`, or None for any other scatter."""
+    numbers, (_, indices, update) = site.params["dimension_numbers"], site.equation.invars
+    shape, lengths = site.result.shape, iter(update.aval.shape)
+    drops = site.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
+    is_plain = indices.aval.ndim == 1 and site.params["update_jaxpr"] is None
+    if not (drops and is_plain):
+        return None
+    window = tuple(
+        1 if k in numbers.inserted_window_dims else next(lengths) for k in range(len(shape))
+    )
+    if not _is_addressable(site, shape, window):
+        return None
+    given = dict(
+        zip(numbers.scatter_dims_to_operand_dims, jnp.unstack(site.spread(index)), strict=True)
+    )
+    corner = _clamped(site, shape, window, {k: Batched(i) for k, i in given.items()})
+    inside = jnp.ones(site.batch.members, bool)
+    for k, i in given.items():
+        inside &= i == corner.get(k, 0)
+    new = site.spread(new).reshape(*window, site.batch.members)
+    return _updated(site, site.spread(x), new, corner, inside)
+
+
+def _first_member(site: Site) -> np.ndarray:
+    """Its index, in the type of an equation's own indices."""
+    last = site.equation.invars[-1].aval
+    return np.zeros((), last.dtype if site.result.ndim else np.int32)
+
+
+def _is_addressable(site: Site, shape: Shape, window: Shape) -> bool:
+    return min(window, default=0) > 0 and prod(shape) * site.batch.members < 2**30
+
+
+def _clamped(site: Site, shape: Shape, window: Shape, starts: dict[int, Value]) -> dict[int, Array]:
+    """Where a window starts within the array, along the axes that it does not fill."""
+
+    def clamped(start: Array, room: int) -> Array:
+        return jnp.clip(start, 0, min(room, jnp.iinfo(start.dtype).max)).astype(np.int32)
+
+    return {
+        k: clamped(site.spread(x), shape[k] - window[k])
+        for k, x in starts.items()
+        if shape[k] > window[k]
+    }
+
+
+def _places(site: Site, shape: Shape, window: Shape, corner: dict[int, Array]) -> Array:
+    """Those of a window's entries in the flat array."""
+    members = site.batch.members
+    first = lax.iota(np.int32, members)
+    for k, start in corner.items():
+        first += start * (prod(shape[k + 1 :]) * members)
+    offsets = members * np.ravel_multi_index(tuple(np.indices(window)), shape)
+    return site.spread(Batched(first), window) + site.spread(np.int32(offsets), window)
+
+
+def _updated(
+    site: Site, x: Array, new: Array, corner: dict[int, Array], wanted: Array | None
+) -> list[Value]:
+    shape, window = x.shape[:-1], new.shape[:-1]
+    if corner.keys() == {0} and window == (1, *shape[1:]) and shape[0] <= _FEW_ROWS:
+        row = corner[0] if wanted is None else jnp.where(wanted, corner[0], -1)
+        chosen = lax.broadcasted_iota(np.int32, x.shape, 0) == site.spread(Batched(row), shape)
+        return [Batched(lax.select(chosen, site.spread(Batched(new), shape), x))]
+    places = _places(site, shape, window, corner)
+    if wanted is not None:
+        places = jnp.where(site.spread(Batched(wanted), window), places, places + x.size)
+    entries = x.ravel().at[places]
+    flat = entries.set(new, mode="drop", unique_indices=True, wrap_negative_indices=False)
+    return [Batched(flat.reshape(x.shape))]

@@ -1,0 +1,1 @@
+"""Controls: signals of time, and tuning their parameters."""

@@ -1,0 +1,1 @@
+"""What the Gauss–Legendre methods are made of: tableaus, schemes and their error."""

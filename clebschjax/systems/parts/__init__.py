@@ -1,0 +1,1 @@
+"""What the ready-made systems are built from."""
