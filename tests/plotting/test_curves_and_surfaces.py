@@ -102,7 +102,7 @@ def test_vorticity_is_drawn_where_it_is():
 def test_without_matplotlib_the_package_imports_and_a_plot_names_the_extra():
     script = (
         "import sys; sys.modules['matplotlib'] = None\n"
-        "from clebschjax.plotting import _axes; _axes.axes(None)"
+        "from clebschjax.plotting import axes; axes.axes(None)"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "pip install matplotlib" in result.stderr.splitlines()[-1]
