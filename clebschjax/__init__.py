@@ -9,6 +9,7 @@ from clebschjax.analysis.sections import poincare_section
 from clebschjax.analysis.structure_factor import structure_factor
 from clebschjax.control.signals import piecewise_constant, spline
 from clebschjax.control.tune import tune
+from clebschjax.core.status import Status
 from clebschjax.geometry.attitude import with_attitude
 from clebschjax.geometry.bath import with_bath
 from clebschjax.geometry.canonization import canonize
@@ -32,7 +33,6 @@ from clebschjax.stability.branches.continuation import follow
 from clebschjax.stability.equilibria import equilibria
 from clebschjax.stability.equilibrium import equilibrium
 from clebschjax.stability.periodic import periodic_orbit
-from clebschjax.stepping.status import Status
 
 __all__ = [
     "RK4",

@@ -13,19 +13,19 @@ from jax.typing import ArrayLike
 
 from clebschjax.core.arrays import ceil_div
 from clebschjax.core.masked import choose
+from clebschjax.core.status import Status
 from clebschjax.geometry.coupled import System
 from clebschjax.methods.method import Method
 from clebschjax.results.solution import raise_if_failed
 from clebschjax.solving import inputs
 from clebschjax.solving.assembly import states
 from clebschjax.solving.driver import Result, bounded_tolerance, initial_state, run_member
-from clebschjax.solving.events import Event, Timer, watched
+from clebschjax.solving.events import Event, Timer
 from clebschjax.solving.launch import launch
-from clebschjax.solving.program import Arguments, Program
-from clebschjax.solving.request import Options, plan_for, prepare
-from clebschjax.solving.timing import Timing
+from clebschjax.solving.options import Options
+from clebschjax.solving.request import Arguments, plan_for, prepare
 from clebschjax.stepping.state import Memory
-from clebschjax.stepping.status import Status
+from clebschjax.tracing.program import Program
 from clebschjax.transforms.mesh_types import varying_like
 
 MAX_DIM = 4096
@@ -77,16 +77,15 @@ def lyapunov_spectrum(
         >>> np.allclose(exponents, [0.5, 0, -0.5], atol=1e-6)
         True
     """
+    options = Options.of(locals(), save_every=None, max_events=1)
     inputs.require_system(system)
     state = inputs.checked_state(mu0, system.algebra.dim, "mu0")
     if not isinstance(transient, Real) or not 0 <= float(transient) < 1:
         raise ValueError(f"transient must be a fraction from 0 to below 1, got {transient!r}.")
-    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, None, None, jumps, max_dt)
-    options = Options(args, None, method, x0, key, events=watched(events, 1), backend=backend)
-    request = prepare(system, state, timing, options)
-    if any(rule.stops for rule in request.program.functions.events):
+    request = prepare(system, state, options)
+    if any(rule.stops for rule in request.program.problem.events):
         raise ValueError("A spectrum is a mean over the whole run, so no event may stop it.")
-    if (size := request.program.functions.dynamics.size) > MAX_DIM:
+    if (size := request.program.dynamics.size) > MAX_DIM:
         raise ValueError(
             f"A whole spectrum is limited to dimension {MAX_DIM}, got {size}. "
             "For the largest exponent, follow one vector with jax.jvp of solve."

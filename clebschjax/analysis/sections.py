@@ -1,13 +1,14 @@
 """Poincaré sections."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 from jax import Array
 from jax.typing import ArrayLike
 
+from clebschjax.core.status import Status
 from clebschjax.core.warnings import warn
 from clebschjax.geometry.coupled import System
 from clebschjax.geometry.system import StateFunction
@@ -16,12 +17,11 @@ from clebschjax.results.solution import raise_if_failed
 from clebschjax.solving import inputs
 from clebschjax.solving.assembly import states
 from clebschjax.solving.driver import run_member
-from clebschjax.solving.events import Event, Timer, Watched, watched
+from clebschjax.solving.events import Event, Timer, Watched
 from clebschjax.solving.launch import launch
-from clebschjax.solving.program import Arguments, Program
-from clebschjax.solving.request import Options, prepare
-from clebschjax.solving.timing import Timing
-from clebschjax.stepping.status import Status
+from clebschjax.solving.options import Options
+from clebschjax.solving.request import Arguments, prepare
+from clebschjax.tracing.program import Program
 
 
 @jax.tree_util.register_dataclass
@@ -100,15 +100,14 @@ def poincare_section(
         >>> int(section.count), round(float(section.ts[1] - section.ts[0]), 6)
         (3, 10.731465)
     """
+    options = Options.of(locals(), save_every=None, max_events=1)
     inputs.require_system(system)
     state = inputs.checked_state(mu0, system.algebra.dim, "mu0")
     capacity = inputs.static_integer(max_crossings, "max_crossings")
-    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, None, None, jumps, max_dt)
     if not callable(surface):
         raise TypeError(f"surface must be a function of (t, mu, args), got {surface!r}.")
-    rules = *watched(events, 1), Watched("surface", Event(surface, direction), capacity)
-    options = Options(args, None, method, x0, key, events=rules, backend=backend)
-    section, reached, time = launch(_section, prepare(system, state, timing, options))
+    options = replace(options, watched=(Watched("surface", Event(surface, direction), capacity),))
+    section, reached, time = launch(_section, prepare(system, state, options))
     if throw:
         raise_if_failed(section, reached, lambda: time)
     if (count := inputs.concrete(section.count)) is not None and count > capacity:

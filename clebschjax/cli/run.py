@@ -8,15 +8,15 @@ import jax
 import numpy as np
 
 from clebschjax.cli.settings import Settings
+from clebschjax.core.status import Status
 from clebschjax.results import storage
 from clebschjax.results.solution import Solution
 from clebschjax.solving import inputs
 from clebschjax.solving.assembly import simulate
-from clebschjax.solving.request import Options, Past, Request, prepare
+from clebschjax.solving.options import Options, Past
+from clebschjax.solving.request import Request, prepare
 from clebschjax.solving.resume import resume
 from clebschjax.solving.sampling import count_saves
-from clebschjax.solving.timing import Timing
-from clebschjax.stepping.status import Status
 from clebschjax.transforms.choice import Choice
 from clebschjax.transforms.memory import require_memory
 from clebschjax.transforms.primitive import backend_of
@@ -59,8 +59,8 @@ class Run:
         """Compile for chunks that span so many saves, by a run whose members all end at once."""
         request = self._request(intervals, save_every=1)
         request = request._replace(given=request.given._replace(mu=self._start * np.nan))
-        self.choice = backend_of(lambda: simulate(request, 1))
-        jax.block_until_ready(simulate(request, 1))
+        self.choice = backend_of(lambda: simulate(request))
+        jax.block_until_ready(simulate(request))
 
     def catch_up(self) -> None:
         """Let members of a saved run that ran out of steps go on, if they now get more."""
@@ -78,9 +78,7 @@ class Run:
             last = replace(last, ts=last.ts[-1:], mu=mu, x=x)
             piece = self._resumed(last, **times or {"steps": steps})
         else:
-            piece = simulate(
-                self._request(steps, self.settings.save_every), self.settings.save_every
-            )
+            piece = simulate(self._request(steps, self.settings.save_every))
         self._pieces.append(jax.device_get(piece))
         self.step += steps
 
@@ -118,18 +116,18 @@ class Run:
     def _request(self, steps: int, save_every: int) -> Request:
         """A first chunk. It has the arrays that a resumed one brings, and so shares its code."""
         settings, times = self.settings, self._times(0, steps)
-        timing = Timing(dt=settings.dt, steps=steps, save_every=save_every)
-        timing = Timing(rtol=settings.rtol, **times) if times else timing
+        grid = {"dt": settings.dt, "steps": steps, "save_every": save_every}
         zeros = np.zeros((settings.members, self._size))
         options = Options(
-            self.args,
+            **times | {"rtol": settings.rtol} if times else grid,
+            args=self.args,
             method=self.method,
             x0=self._x0,
             key=self.model.noise and jax.random.key(settings.seed),
             backend=self.backend,
             past=Past(error=zeros),
         )
-        return prepare(self.model, self._start, timing, options)
+        return prepare(self.model, self._start, options)
 
 
 def _initial_states(settings: Settings, past: Solution | None, states: np.ndarray | None) -> Any:

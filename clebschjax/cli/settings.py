@@ -2,7 +2,7 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -11,21 +11,13 @@ import numpy as np
 
 from clebschjax.cli import sources
 from clebschjax.core.arrays import integer
-from clebschjax.methods.auto import Auto
-from clebschjax.methods.clebsch import Clebsch
-from clebschjax.methods.coadjoint import Coadjoint
-from clebschjax.methods.conservative import Conservative
-from clebschjax.methods.isospectral import Isospectral
+from clebschjax.methods.method import METHODS as BY_NAME
 from clebschjax.methods.method import Method
-from clebschjax.methods.projected import Projected
-from clebschjax.methods.rk4 import RK4
 from clebschjax.solving.inputs import checked_steps
-from clebschjax.solving.timing import Timing, chosen_method
+from clebschjax.solving.options import Options
+from clebschjax.solving.timing import chosen_method
 
-METHODS: Mapping[str, Callable[..., Method]] = {
-    method.__name__.lower(): method
-    for method in (Auto, Clebsch, Isospectral, Coadjoint, Conservative, Projected, RK4)
-}
+METHODS: Mapping[str, Any] = {name.lower(): x for name, x in BY_NAME.items()}
 
 _DEFAULT_SAVES, _DEFAULT_SAVED_NUMBERS, _DEFAULT_RTOL = 100, 2**24, 1e-8
 # The default number of members, for algebras up to each dimension.
@@ -68,21 +60,18 @@ class Settings:
 
     def integrator(self) -> Method:
         """The method that runs, which is never `Auto`."""
-        if self.nodes is not None and self.method != "conservative":
-            raise ValueError("--nodes belongs to one method. Give --method conservative too.")
-        if self.method == "projected":
-            if self.stage_solver != Projected.stage_solver:
-                raise ValueError("projected is explicit. Drop --stage-solver.")
-            return Projected(self.order)
-        if self.method != "rk4":
-            nodes = {} if self.nodes is None else {"nodes": self.nodes}
-            method = METHODS[self.method](self.order, stage_solver=self.stage_solver, **nodes)
-            return method.resolve(self.model().algebra)
-        if self.t1 is not None:
-            raise ValueError("rk4 has no error control. Give it --dt and --steps.")
-        if (self.order, self.stage_solver) != (RK4.order, RK4.stage_solver):
-            raise ValueError("rk4 is explicit and of order 4. Drop --order and --stage-solver.")
-        return RK4()
+        kind = METHODS[self.method]
+        options = {field.name: getattr(self, field.name) for field in fields(kind)}
+        if self.t1 is not None and not kind._estimates_error:
+            raise ValueError(f"{self.method} has no error control. Give it --dt and --steps.")
+        for name in "order", "stage_solver", "nodes":
+            if name not in options and getattr(self, name) != getattr(kind, name, None):
+                others = (x for x, other in METHODS.items() if name in other.__dataclass_fields__)
+                raise ValueError(
+                    f"{self.method} of order {options.get('order', kind.order)} takes no "
+                    f"{_flags({name})}. Drop that, or give --method {' or '.join(others)}."
+                )
+        return kind(**options).resolve(self.model().algebra)
 
     def time(self, step: int) -> float:
         """The time after so many steps."""
@@ -103,9 +92,9 @@ def new_settings(flags: Namespace) -> Settings:
     dim = model.algebra.dim
     given.setdefault("members", next(n for limit, n in _DEFAULT_MEMBERS.items() if dim <= limit))
     saves = int(np.clip(_DEFAULT_SAVED_NUMBERS // (given["members"] * dim), 1, _DEFAULT_SAVES))
-    if given.get("method") == "projected":
-        given.setdefault("order", Projected().order)
     defaults = _controlled if given.keys() & _CONTROL else _on_grid
+    if (order := METHODS[given.get("method", Settings.method)].order) != Settings.order:
+        given.setdefault("order", order)
     return Settings(parameters=parameters, **defaults(model, given, saves) | given)
 
 
@@ -186,9 +175,9 @@ def _controlled(model: Any, given: Mapping[str, Any], saves: int) -> dict[str, A
     if model.noise is not None:
         raise ValueError("A system with noise has no error control. Give --dt and --steps.")
     t1, saves = given.get("t1") or model.dt * model.steps, given.get("saves", saves)
-    method = chosen_method(model, Timing(t1=t1), None, np.dtype(float))
+    method = chosen_method(model, Options(t1=t1), np.dtype(float))
     grid_of_saves = {"dt": t1 / saves, "steps": saves, "save_every": 1, "saves": saves}
-    chosen = {"method": type(method).__name__.lower(), "order": method.order}
+    chosen = {"method": method._name.lower(), "order": method.order}
     return {"t1": t1, "rtol": _DEFAULT_RTOL, **grid_of_saves, **chosen}
 
 

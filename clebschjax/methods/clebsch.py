@@ -18,17 +18,20 @@ from clebschjax.geometry.realizations import (
 )
 from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.methods.dynamics import Dynamics
-from clebschjax.methods.gauss.canonical import AutomaticLift
+from clebschjax.methods.gauss.canonical import AutomaticLift, GivenLift
 from clebschjax.methods.gauss.collective import Collective
 from clebschjax.methods.gauss.forcing import with_forcing
+from clebschjax.methods.gauss.method import GaussMethod
 from clebschjax.methods.gauss.scheme import Scheme
-from clebschjax.methods.method import GaussMethod, Restores
+from clebschjax.methods.method import Restores
 
+# That of se(3)⋉R³, the largest algebra in the list below. The closed form is written out, and would
+# compile slowly for a large sum or power.
 _MAX_QUICK_LIFT_DIM = 9
 
 
 @dataclass(frozen=True)
-class Clebsch(GaussMethod):
+class Clebsch(GaussMethod, name="Clebsch"):
     """Gauss–Legendre on the Clebsch canonization H = h∘M, where M_i = sign · c_ij^k q^j p_k.
 
     The step is Poisson, symmetric and exact on coadjoint orbits for so(3), so(2,1), se(2), se(3),
@@ -79,8 +82,10 @@ class Clebsch(GaussMethod):
         keeps_orbits = descent(smallest_factor(algebra)).keeps_orbits
         return Restores.CASIMIRS if keeps_orbits else Restores.NOTHING
 
-    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
-        algebra, tableau = dynamics.algebra, self.tableau(dtype)
+    def schemes(self, dynamics: Dynamics) -> tuple[Scheme, ...]:
+        algebra, tableau = dynamics.algebra, self.tableau(dynamics.dtype)
+        if dynamics.lifted:
+            return (GivenLift(dynamics, tableau),)
         general = with_forcing(Collective(dynamics, tableau, factorwise(AdjointCopies, algebra)))
         if (
             dynamics.force is None

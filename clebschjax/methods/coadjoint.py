@@ -24,10 +24,11 @@ from jax import Array, lax
 
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.gauss.forcing import with_forcing
+from clebschjax.methods.gauss.method import GaussMethod
 from clebschjax.methods.gauss.orbit import OrbitScheme, Velocity
-from clebschjax.methods.gauss.scheme import Scheme, Step
+from clebschjax.methods.gauss.scheme import Scheme
 from clebschjax.methods.gauss.tableau import Tableau
-from clebschjax.methods.method import GaussMethod
+from clebschjax.methods.step import Step
 
 T = TypeVar("T")
 
@@ -38,7 +39,7 @@ _PHI = [1 / factorial(k + 1) for k in range(19)]
 
 
 @dataclass(frozen=True)
-class Coadjoint(GaussMethod):
+class Coadjoint(GaussMethod, name="Coadjoint"):
     """A symmetric Poisson method that moves μ by the coadjoint action, for any Lie algebra.
 
     Each step is μ ← exp(−ad*_w)·μ, so every Casimir is exact, polynomial or not. The element w
@@ -58,8 +59,8 @@ class Coadjoint(GaussMethod):
         True
     """
 
-    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
-        return (with_forcing(_InExponentialChart(dynamics, self.tableau(dtype))),)
+    def schemes(self, dynamics: Dynamics) -> tuple[Scheme, ...]:
+        return (with_forcing(_InExponentialChart(dynamics, self.tableau(dynamics.dtype))),)
 
 
 class _InExponentialChart(OrbitScheme):

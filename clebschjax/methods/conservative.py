@@ -16,16 +16,19 @@ from clebschjax.core.arrays import contract, integer
 from clebschjax.core.warnings import warn
 from clebschjax.methods.auto import Auto
 from clebschjax.methods.dynamics import Dynamics
-from clebschjax.methods.gauss.scheme import Scheme, Step
+from clebschjax.methods.gauss.method import GaussMethod
+from clebschjax.methods.gauss.scheme import Scheme
 from clebschjax.methods.gauss.stiffness import implicit_part
 from clebschjax.methods.gauss.tableau import Tableau, quadrature
-from clebschjax.methods.method import GaussMethod, Restores
+from clebschjax.methods.method import Restores
+from clebschjax.methods.step import Step
 
+# Each costs a gradient in every sweep. Where so many do not resolve h, a shorter step is cheaper.
 MAX_NODES = 64
 
 
 @dataclass(frozen=True)
-class Conservative(GaussMethod):
+class Conservative(GaussMethod, name="Conservative"):
     """Collocation on μ that keeps the energy and every linear or quadratic Casimir to round-off.
 
     With the collocation polynomial u and the Lagrange polynomials ℓ_j of the Gauss nodes c_j, the
@@ -50,6 +53,7 @@ class Conservative(GaussMethod):
     order: int = 4
     nodes: int | None = None
     stage_solver: str = field(default="auto", kw_only=True)  # type: ignore[assignment]
+    _first_version = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -83,8 +87,11 @@ class Conservative(GaussMethod):
     def _restores(self, algebra: LieAlgebra) -> Restores:
         return Restores.ENERGY_TOO if self.is_exact_on(algebra) else Restores.NOTHING
 
-    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
-        stages, scheme = self.order // 2, partial(_Averaged, dynamics, self.tableau(dtype))
+    def _may_lose_energy(self, dynamics: Dynamics) -> bool:
+        return self.nodes is None and not self._integrates(dynamics.degree)
+
+    def schemes(self, dynamics: Dynamics) -> tuple[Scheme, ...]:
+        stages, scheme = self.order // 2, partial(_Averaged, dynamics, self.tableau(dynamics.dtype))
         if self.nodes is not None:
             return (scheme(self.nodes),)
         if self._integrates(dynamics.degree):

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 
 from clebschjax.algebra.blocks import block_means, group_means
 from clebschjax.algebra.lie_algebra import LieAlgebra
@@ -34,6 +34,10 @@ class Function(Protocol):
 
     @property
     def reads_time(self) -> bool: ...
+
+    @property
+    def shapes(self) -> tuple[ShapeDtypeStruct, ...]:
+        """Those of its results."""
 
     def __call__(self, t: Array, mu: Array, x: Array | None, inputs: Any) -> Any: ...
 
@@ -67,6 +71,9 @@ class Dynamics:
         groups: The sizes of the parts of x, within each of which all entries have one unit.
         degree: That of h as a polynomial in μ, or infinity.
         autonomous: Whether no function reads the time.
+        dtype: That of the state.
+        channels: The number of Brownian motions.
+        lifted: Whether the run's state is a (q, p) over μ that the user chose.
         resolvent: If f has a stiff linear part L, (1 − zL)⁻¹v, with z and v in place of t and μ.
         invariants: What the run is projected onto, or clears its round-off from, if anything.
     """
@@ -79,6 +86,9 @@ class Dynamics:
     groups: tuple[int, ...]
     degree: float
     autonomous: bool
+    dtype: np.dtype
+    channels: int
+    lifted: bool = False
     resolvent: Function | None = None
     invariants: Invariants | None = None
     _bracket: Hashable = field(init=False, repr=False)
@@ -101,6 +111,10 @@ class Dynamics:
             return u, None
         mu, x = jnp.split(u, [u.shape[-1] - sum(self.groups)], axis=-1)
         return mu, x
+
+    def unlifted(self, state: Array) -> Array:
+        """The u under the state of a run."""
+        return -self.sign * self.algebra.coadjoint(*jnp.split(state, 2)) if self.lifted else state
 
     def velocity(self, t: Array, u: Array, args: Any) -> Array:
         """du/dt."""

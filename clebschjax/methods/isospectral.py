@@ -2,20 +2,18 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.geometry.realizations import MatrixPairs, factorwise, has_matrix_pairs
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.gauss.collective import Collective
 from clebschjax.methods.gauss.forcing import with_forcing
+from clebschjax.methods.gauss.method import GaussMethod
 from clebschjax.methods.gauss.midpoint import Midpoint
 from clebschjax.methods.gauss.scheme import Scheme
-from clebschjax.methods.method import GaussMethod
 
 
 @dataclass(frozen=True)
-class Isospectral(GaussMethod):
+class Isospectral(GaussMethod, name="Isospectral"):
     """Gauss–Legendre on the Clebsch realization W = P·Q† of a matrix algebra on T*Mat(N).
 
     The step is Poisson and symmetric, and keeps the spectrum of W = `algebra.to_matrix(mu)`. It
@@ -49,9 +47,9 @@ class Isospectral(GaussMethod):
             )
         return self
 
-    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Scheme, ...]:
+    def schemes(self, dynamics: Dynamics) -> tuple[Scheme, ...]:
         basis = dynamics.algebra.matrices
         if self.order == 2 and basis is not None and basis.is_skew:
-            return (with_forcing(Midpoint(dynamics, self.tableau(dtype))),)
+            return (with_forcing(Midpoint(dynamics, self.tableau(dynamics.dtype))),)
         realization = factorwise(MatrixPairs, dynamics.algebra)
-        return (with_forcing(Collective(dynamics, self.tableau(dtype), realization)),)
+        return (with_forcing(Collective(dynamics, self.tableau(dynamics.dtype), realization)),)

@@ -1,19 +1,18 @@
-"""What a method is: a choice of schemes for a system."""
+"""What a method declares: its steppers, its abilities and its name in a file."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, Literal
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from clebschjax.algebra.lie_algebra import LieAlgebra
-from clebschjax.core.arrays import integer
 from clebschjax.geometry.system import BaseSystem
 from clebschjax.methods.dynamics import Dynamics
-from clebschjax.methods.gauss.tableau import Tableau, gauss_legendre
+from clebschjax.methods.stepper import Course, Stepper
 
-MAX_ORDER = 16
+METHODS: dict[str, type["Method"]] = {}
+"""The package's methods, by their names in files. The command line has those in lower case."""
 
 
 class Restores(Enum):
@@ -31,11 +30,39 @@ class Restores(Enum):
     EVERY_STEP = auto()
 
 
+class Footprint(NamedTuple):
+    """What a step holds beside the state, which decides the back end and the length of a segment.
+
+    Attributes:
+        unknowns: How many numbers the first stepper solves for.
+        recorded: The most numbers that any stepper puts on a tape.
+        segment: How many steps a segment must have, if that matters to the method.
+    """
+
+    unknowns: int = 0
+    recorded: int = 0
+    segment: int | None = None
+
+
 class Method(ABC):
-    """A one-step method for Lie–Poisson systems. Methods are immutable, and compare by value."""
+    """A one-step method for Lie–Poisson systems. Methods are immutable, and compare by value.
+
+    A run knows a method only by what is declared here. Each is a frozen dataclass of its options,
+    defined as in `class Projected(Method, name="Projected")`.
+    """
 
     order: int
     stage_solver: str = "auto"
+    _name: ClassVar[str]
+    _first_version: ClassVar[int] = 1
+    """The oldest format version whose readers know the method."""
+    _estimates_error: ClassVar[bool] = True
+    """Whether its steppers are adaptive ones."""
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        cls._name = name or cls.__name__
+        if name is not None:
+            METHODS[name] = cls
 
     def resolve(self, algebra: LieAlgebra) -> "Method":
         """The method that runs on this algebra. Raises a ValueError if this one cannot."""
@@ -66,34 +93,20 @@ class Method(ABC):
     def _restores(self, algebra: LieAlgebra) -> Restores:
         return Restores.NOTHING
 
+    def _may_lose_energy(self, dynamics: Dynamics) -> bool:
+        """Whether it promises a constant energy that a run should check."""
+        return False
+
+    def _stand_in(self) -> tuple["Method", float]:
+        """A method that estimates its error, and this one's step over its at the same error."""
+        return self, 1
+
+    def _footprint(self, dynamics: Dynamics) -> Footprint:
+        return Footprint()
+
     @abstractmethod
-    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[Any, ...]:
-        """Ways to take the same step. A member that one of them declines goes to the next."""
+    def _steppers(self, dynamics: Dynamics, course: Course) -> list[Stepper]:
+        """Those for a run. A segment that one cannot finish goes to the next.
 
-
-@dataclass(frozen=True)
-class GaussMethod(Method):
-    """A method whose implicit stages lie at the Gauss–Legendre nodes."""
-
-    order: int = 4
-    stage_solver: Literal["auto", "newton"] = "auto"
-
-    def __post_init__(self) -> None:
-        order = integer(self.order, "order", minimum=2)
-        if order % 2 or order > MAX_ORDER:
-            raise ValueError(
-                f"order must be an even number from 2 to {MAX_ORDER}, got {order}. "
-                "A Gauss–Legendre method with s stages has order 2s."
-            )
-        if self.stage_solver not in ("auto", "newton"):
-            raise ValueError(
-                "stage_solver must be 'auto' (sweeps, then Newton where they stall) or 'newton', "
-                f"got {self.stage_solver!r}."
-            )
-        object.__setattr__(self, "order", order)
-
-    def _restores(self, algebra: LieAlgebra) -> Restores:
-        return Restores.CASIMIRS
-
-    def tableau(self, dtype: np.dtype) -> Tableau:
-        return gauss_legendre(self.order // 2, dtype)
+        Error control takes only one.
+        """

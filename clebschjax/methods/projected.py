@@ -11,10 +11,12 @@ from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.method import Method, Restores
 from clebschjax.methods.projection.known import known_casimirs
 from clebschjax.methods.projection.scheme import ProjectedScheme
+from clebschjax.methods.projection.stepper import ProjectedStepper
+from clebschjax.methods.stepper import Course, Stepper
 
 
 @dataclass(frozen=True)
-class Projected(Method):
+class Projected(Method, name="Projected"):
     """An explicit Runge–Kutta step, moved by the shortest way back onto its invariants.
 
     It is the fastest way to a tolerance. The energy, the Casimirs and RᵀR of an attitude hold to
@@ -34,6 +36,7 @@ class Projected(Method):
     """
 
     order: int = 8
+    _first_version = 3
 
     def __post_init__(self) -> None:
         order = integer(self.order, "order", minimum=2)
@@ -55,5 +58,5 @@ class Projected(Method):
     def _restores(self, algebra: LieAlgebra) -> Restores:
         return Restores.EVERY_STEP
 
-    def schemes(self, dynamics: Dynamics, dtype: np.dtype) -> tuple[ProjectedScheme]:
-        return (ProjectedScheme(dynamics, self.order),)
+    def _steppers(self, dynamics: Dynamics, course: Course) -> list[Stepper]:
+        return [ProjectedStepper(ProjectedScheme(dynamics, self.order), course)]

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from clebschjax.core.settings import own_settings
+from clebschjax.core.status import Status
 from clebschjax.methods.method import Method
-from clebschjax.stepping.status import Status
 
 
 @jax.tree_util.register_dataclass

@@ -12,20 +12,11 @@ import jax
 import numpy as np
 
 from clebschjax.core.unstable import Tracer
-from clebschjax.methods.clebsch import Clebsch
-from clebschjax.methods.coadjoint import Coadjoint
-from clebschjax.methods.conservative import Conservative
-from clebschjax.methods.isospectral import Isospectral
-from clebschjax.methods.projected import Projected
-from clebschjax.methods.rk4 import RK4
+from clebschjax.methods.method import METHODS, Method
 from clebschjax.results.solution import Bookmark, Record, Solution, Stop
 
 FORMAT, VERSIONS = "clebschjax-solution", (1, 2, 3)
 
-_METHODS = {
-    method.__name__: method
-    for method in (Clebsch, Isospectral, Coadjoint, Conservative, Projected, RK4)
-}
 _STATES = "mu", "q", "p"
 _BOOKMARK = "t0", "dt", "steps", "anchor_step", "anchor", "anchor_counts", "final"
 _STATS = "steps", "sweeps", "newton_iterations", "rejected"
@@ -53,7 +44,8 @@ def load(path: str | os.PathLike[str]) -> Solution:
     """Read a solution that `save` or the command line wrote. Its arrays are NumPy arrays.
 
     Raises:
-        ValueError: If the file is damaged, is not a solution, or is from a newer version.
+        ValueError: If the file is damaged, is not a solution, or has a format version or a method
+            that is unknown here.
     """
     return read(path)[0]
 
@@ -68,14 +60,14 @@ def write(path: str | os.PathLike[str], solution: Solution, notes: Mapping[str, 
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {target}: make the folder {target.parent} first.")
     carried = dict(mark.carried or {})
-    # A reader can do without the levels of a Gauss method, so they ask for no later version.
-    levels = None if isinstance(method, Projected) else carried.pop("levels", None)
+    # A method of version 1 or 2 can resume without its levels, which so ask for no later one.
+    levels = carried.pop("levels", None) if method._first_version < 3 else None
     extras = _extras(solution) | {"resume_carried": carried or None}
     extras = {name: tree for name, tree in extras.items() if tree is not None}
-    version = 2 if extras or isinstance(method, Conservative) else 1
-    version = 3 if carried or "max_dt" in (mark.control or {}) else version
+    needed = 3 if carried or "max_dt" in (mark.control or {}) else 2 if extras else 1
+    version = max(needed, method._first_version)
     header = {
-        "method": {"name": type(method).__name__, **vars(method)},
+        "method": {"name": method._name, **vars(method)},
         "save_every": mark.save_every,
         "values": _outline(solution.values),
         "notes": notes,
@@ -139,6 +131,12 @@ def read(path: str | os.PathLike[str]) -> tuple[Solution, dict[str, Any]]:
             version = int(arrays["version"]) if ours else None
             if version in VERSIONS:
                 return _solution(arrays, version)
+        except _UnknownMethod as error:
+            raise ValueError(
+                f"{path} holds a run by the method {error}, which this clebschjax does not have: "
+                f"it knows {', '.join(METHODS)}. If a newer release wrote it, upgrade. numpy.load "
+                "opens its arrays."
+            ) from None
         except MemoryError:
             raise
         except Exception as error:  # What a damaged archive raises depends on where it is damaged.
@@ -171,9 +169,21 @@ def _verified_arrays(file: IO[bytes]) -> dict[str, np.ndarray]:
         return {name[:-4]: np.lib.format.read_array(archive.open(name)) for name in names}
 
 
+class _UnknownMethod(Exception):
+    """A file that is whole names a method, or options of one, that this version lacks."""
+
+
+def _method(name: str, **options: Any) -> Method:
+    try:
+        return METHODS[name](**options)
+    except (KeyError, TypeError, ValueError):
+        written = ", ".join(f"{option}={value!r}" for option, value in options.items())
+        raise _UnknownMethod(f"{name}({written})") from None
+
+
 def _solution(arrays: dict[str, Any], version: int) -> tuple[Solution, dict[str, Any]]:
     header = json.loads(str(arrays["header"]))
-    options, outlines = header["method"], header["extras"] if version > 1 else {}
+    method, outlines = _method(**header["method"]), header["extras"] if version > 1 else {}
 
     def tree(name: str, outline: Any) -> Any:
         return _filled(outline, (arrays[f"{name}_{i}"] for i in itertools.count()))
@@ -191,7 +201,7 @@ def _solution(arrays: dict[str, Any], version: int) -> tuple[Solution, dict[str,
         stats={
             name: arrays[f"stats_{name}"] for name in _STATS[: 3 + (mark["control"] is not None)]
         },
-        method=_METHODS[options.pop("name")](**options),
+        method=method,
         values=values,
         q=arrays["q"] if lifted else None,
         p=arrays["p"] if lifted else None,

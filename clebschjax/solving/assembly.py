@@ -9,18 +9,19 @@ import numpy as np
 from jax import Array
 
 from clebschjax.core.settings import own_settings
+from clebschjax.methods.stepper import Tolerance
 from clebschjax.results.solution import SAVED, Bookmark, Record, Solution, Stop, raise_if_failed
 from clebschjax.solving.driver import Result, run_member
 from clebschjax.solving.energy import lost_energy, warn_of_lost_energy
 from clebschjax.solving.inputs import concrete
 from clebschjax.solving.launch import launch
-from clebschjax.solving.program import Arguments, Program
-from clebschjax.solving.request import Request
+from clebschjax.solving.request import Arguments, Request
 from clebschjax.solving.timing import require_resolved_run
+from clebschjax.tracing.program import Program
 from clebschjax.transforms.simulation import Anchor
 
 
-def simulate(request: Request, save_every: int | None) -> Solution:
+def simulate(request: Request) -> Solution:
     """Run a request. What the members share is not repeated for each."""
     program, given = request.program, request.given
     solution, lost = launch(_solution, request)
@@ -35,16 +36,17 @@ def simulate(request: Request, save_every: int | None) -> Solution:
         ts = _saved_times(program, given)
     control = None
     if given.tolerance is not None:
-        control = {**mark.control, **given.tolerance._asdict(), "t1": given.t1}
-        if given.tolerance.max_dt is None:
-            del control["max_dt"]
-        if not program.functions.dynamics.autonomous:
+        # A setting that has a default is left out unless it is given, as older files have it.
+        settings = given.tolerance._asdict().items()
+        control = {k: x for k, x in settings if x is not None or k not in Tolerance._field_defaults}
+        control |= {**mark.control, "t1": given.t1}
+        if not program.dynamics.autonomous:
             require_resolved_run(
                 given.t0, control["time"], given.tolerance, solution.stats["steps"]
             )
     carried = {"jumps": given.jumps, "timed": given.timed, **mark.carried}
     carried = {name: x for name, x in carried.items() if x is not None}
-    every = 0 if given.ts is not None else save_every if control is None else None
+    every = 0 if given.ts is not None else request.save_every if control is None else None
     shared = {"t0": given.t0, "dt": dt, "steps": given.last, "anchor_step": np.int32(anchor_step)}
     return replace(
         solution,
@@ -69,22 +71,20 @@ def finished(solution: Solution, throw: bool) -> Solution:
 
 def states(program: Program, u: Array) -> tuple[Array, Any]:
     """μ and x, from whole states along the last axis."""
-    mu, x = program.functions.dynamics.split(u)
-    layout = program.functions.x_layout
+    mu, x = program.dynamics.split(u)
+    layout = program.x_layout
     return mu, None if layout is None or x is None else layout.rebuilt(x)
 
 
 def _solution(program: Program, given: Arguments) -> tuple[Solution, Array | None]:
     """That of one member, without what members may share, and any energy that it has lost."""
-    result, functions = run_member(program, given), program.functions
+    result = run_member(program, given)
     saved: dict[str, Any] = dict.fromkeys(["ts", *SAVED])
-    if functions.observe is not None:
-        saved["values"] = functions.saved_tree.unflatten(result.rows)
-    elif program.lifted:
-        saved["q"], saved["p"] = lift = jnp.split(result.rows[0], 2, axis=-1)
-        saved["mu"] = -functions.dynamics.sign * jax.vmap(functions.dynamics.algebra.coadjoint)(
-            *lift
-        )
+    if program.problem.observe is not None:
+        saved["values"] = program.saved_tree.unflatten(result.rows)
+    elif program.dynamics.lifted:
+        saved["q"], saved["p"] = jnp.split(result.rows[0], 2, axis=-1)
+        saved["mu"] = jax.vmap(program.dynamics.unlifted)(result.rows[0])
     else:
         saved["mu"], saved["x"] = states(program, result.rows[0])
     statistics = result.report.statistics
@@ -99,7 +99,7 @@ def _solution(program: Program, given: Arguments) -> tuple[Solution, Array | Non
     solution = Solution(
         status=result.status,
         stats=stats,
-        method=program.method,
+        method=program.problem.method,
         _bookmark=_bookmark(program, given, result),
         event=_stop(program, result) if result.events else None,
         events=tuple(Record(count, t, *states(program, u)) for count, t, u in listed),
@@ -111,7 +111,7 @@ def _solution(program: Program, given: Arguments) -> tuple[Solution, Array | Non
 def _stop(program: Program, result: Result) -> Stop:
     """The first firing of whichever event has stopped the run."""
     t, u = (jnp.full_like(x[0], jnp.nan) for x in result.events[0][1:])
-    for rule, found in zip(program.functions.events, result.events, strict=True):
+    for rule, found in zip(program.problem.events, result.events, strict=True):
         if rule.stops:
             t, u = (jnp.where(found.count > 0, *x) for x in [(found.t[0], t), (found.u[0], u)])
     return Stop(result.report.statistics.stopped, t, *states(program, u))
@@ -142,10 +142,10 @@ def _saved_times(program: Program, given: Arguments) -> Array:
         ts = xp.stack(xp.broadcast_arrays(given.t0, given.t1), axis=-1)
     else:
         ts = given.t0 + given.saves.astype(given.dt.dtype) * given.dt
-    if ts.dtype != program.dtype:
+    if ts.dtype != program.dynamics.dtype:
         known = concrete(jax.lax.stop_gradient(ts) if xp is jnp else ts)
-        if known is None or not _blurs(known, program.dtype):
-            ts = ts.astype(program.dtype)
+        if known is None or not _blurs(known, program.dynamics.dtype):
+            ts = ts.astype(program.dynamics.dtype)
     return jax.device_put(ts) if xp is np else jnp.asarray(ts)
 
 

@@ -10,8 +10,8 @@ from jax import Array
 from clebschjax.results.solution import Solution
 from clebschjax.solving.driver import inputs_of
 from clebschjax.solving.launch import launch
-from clebschjax.solving.program import Arguments, Program
-from clebschjax.solving.request import Request
+from clebschjax.solving.request import Arguments, Request
+from clebschjax.tracing.program import Program
 
 
 def require_same_jumps(past: Solution, request: Request, going: np.ndarray) -> None:

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from clebschjax.methods.gauss.scheme import Sum
+from clebschjax.core.status import Status
+from clebschjax.methods.step import Sum
+from clebschjax.methods.stepper import Tolerance
 from clebschjax.solving import sampling
-from clebschjax.solving.program import Arguments, Program
+from clebschjax.solving.request import Arguments
 from clebschjax.stepping.noise import Noise, step_on_grid
-from clebschjax.stepping.problem import Inputs, SaveTimes, Tolerance
-from clebschjax.stepping.status import Status
+from clebschjax.stepping.problem import Inputs, SaveTimes
 from clebschjax.stepping.timetable import Timetable, ascending
+from clebschjax.tracing.program import Program
 from clebschjax.transforms.evaluation import evaluated
 from clebschjax.transforms.masking import masked
 from clebschjax.transforms.primitive import for_members
@@ -49,12 +51,12 @@ def run_member(program: Program, given: Arguments) -> Result:
     u, inputs = initial_state(program, given), inputs_of(program, given)
     error = jnp.zeros_like(u) if given.error is None else given.error
     leaves, tree = jax.tree.flatten(Start(Sum(u, error), given.memory, inputs))
-    observe = program.functions.observe
-    saved = observe.shapes if observe else (ShapeDtypeStruct(u.shape, program.dtype),)
+    observe = program.problem.observe
+    saved = observe.shapes if observe else (ShapeDtypeStruct(u.shape, program.dynamics.dtype),)
     simulation = Simulation(
         program.problem, tree, saved, program.plan, program.progress, probed=program.probed
     )
-    outputs = for_members(simulation, leaves, program.backend, program.functions.obstacle)
+    outputs = for_members(simulation, leaves, program.backend, program.obstacle)
     outcome: Outcome = jax.tree.unflatten(jax.tree.structure(simulation.outline(leaves)), outputs)
 
     report, times = outcome.report, inputs.times
@@ -69,10 +71,10 @@ def run_member(program: Program, given: Arguments) -> Result:
 
 
 def initial_state(program: Program, given: Arguments) -> Array:
-    layout = program.functions.x_layout
+    layout = program.x_layout
     if layout is None:
         return given.mu
-    return jnp.concatenate([given.mu, layout.flattened(given.x, program.dtype, "x0")])
+    return jnp.concatenate([given.mu, layout.flattened(given.x, program.dynamics.dtype, "x0")])
 
 
 def inputs_of(program: Program, given: Arguments) -> Inputs:
@@ -94,18 +96,17 @@ def inputs_of(program: Program, given: Arguments) -> Inputs:
 
 def signal_times(program: Program, given: Arguments) -> list[Array]:
     """For each reading of a signal, the times at which steps end, along the last axis."""
-    functions = program.functions
-    if functions.jumps is None:
+    if program.jumps is None:
         return []
     # They depend on neither the time nor the state.
-    _, mu, x, _ = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), functions.jumps.signature)
-    white = jnp.zeros(functions.channels, program.dtype)
-    return evaluated(program.problem, functions.jumps, given.t0, mu, x, (given.args, white))
+    _, mu, x, _ = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), program.jumps.signature)
+    white = jnp.zeros(program.dynamics.channels, program.dynamics.dtype)
+    return evaluated(program.problem, program.jumps, given.t0, mu, x, (given.args, white))
 
 
 def bounded_tolerance(program: Program, given: Arguments) -> Tolerance | None:
     """It has a longest step by default wherever a pulse could come, by the time or by x."""
-    tolerance, dynamics = given.tolerance, program.functions.dynamics
+    tolerance, dynamics = given.tolerance, program.dynamics
     if tolerance is None or tolerance.max_dt is not None:
         return tolerance
     if dynamics.autonomous and not dynamics.groups:
@@ -139,7 +140,7 @@ def _status(program: Program, given: Arguments, times: Timetable, report: Report
     if given.ts is not None:
         outside = jnp.any(~_within_run(given) & ~jnp.isnan(given.ts))
         statistics = statistics.failing(jnp.where(outside, Status.NOT_FINITE.code, 0))
-    if not program.functions.dynamics.autonomous:
+    if not program.dynamics.autonomous:
         dt, steps = times.dt, times.last
         if given.tolerance is not None:
             steps = jnp.maximum(statistics.steps, 1)

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from clebschjax.core.warnings import warn
-from clebschjax.methods.conservative import Conservative
 from clebschjax.solving.driver import Result, initial_state
 from clebschjax.solving.inputs import concrete
-from clebschjax.solving.program import Arguments, Program
+from clebschjax.solving.request import Arguments
+from clebschjax.tracing.program import Program
 from clebschjax.tracing.traced import Traced
 from clebschjax.transforms.evaluation import evaluated
 
@@ -23,10 +23,8 @@ def lost_energy(program: Program, given: Arguments, result: Result) -> Array | N
 
     It is None unless the method has promised to keep the energy, and may have failed to.
     """
-    method, problem, energy = program.method, program.problem, program.functions.constant_energy
-    if energy is None or problem.has_resets or not isinstance(method, Conservative):
-        return None
-    if method.nodes is not None or method._integrates(problem.dynamics.degree):
+    method, problem, energy = program.problem.method, program.problem, program.constant_energy
+    if energy is None or problem.has_resets or not method._may_lose_energy(problem.dynamics):
         return None
     (given, final), dynamics = lax.stop_gradient((given, result.final)), problem.dynamics
 

@@ -16,7 +16,7 @@ from clebschjax.core.unstable import Tracer
 from clebschjax.core.warnings import warn
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.coupled import require_system as require_system
-from clebschjax.methods.method import Method
+from clebschjax.methods.method import METHODS, Method
 from clebschjax.tracing.arguments import XLayout, strongly
 
 MAX_STEPS = 2 * 10**9
@@ -24,10 +24,8 @@ MAX_STEPS = 2 * 10**9
 
 def require_method(method: Any) -> None:
     if not isinstance(method, Method):
-        raise TypeError(
-            "method must be an instance such as cj.Auto(order=4), cj.Conservative(), cj.Clebsch(), "
-            f"cj.Isospectral(), cj.Coadjoint(), cj.Projected() or cj.RK4(), got {method!r}."
-        )
+        known = ", ".join(f"cj.{name}()" for name in METHODS)
+        raise TypeError(f"method must be an instance such as {known}, got {method!r}.")
 
 
 def concrete(array: Any) -> np.ndarray | None:

@@ -8,14 +8,14 @@ import jax
 from jax.sharding import Mesh
 
 from clebschjax.core.settings import own_settings
-from clebschjax.solving.program import Arguments, Program
-from clebschjax.solving.request import Request
+from clebschjax.solving.request import Arguments, Request
+from clebschjax.tracing.program import Program
 from clebschjax.transforms import devices, mesh_types
 
 
 def launch(member: Callable[..., Any], request: Request, *static: Any) -> Any:
     """The results of member(program, given, *static), with an axis of members for an ensemble."""
-    program, given, axes, mesh = request
+    program, given, axes, mesh, _ = request
     structure: Any
     arrays, structure = jax.tree.flatten(given)
     shared = None

@@ -1,6 +1,6 @@
 """From the arguments of a call to a `Program` and its `Arguments`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,17 +13,16 @@ from clebschjax.core.arrays import ceil_div
 from clebschjax.core.unstable import Tracer
 from clebschjax.core.warnings import warn
 from clebschjax.geometry.coupled import System
-from clebschjax.geometry.system import StateFunction
-from clebschjax.methods.method import Restores
+from clebschjax.methods.stepper import Tolerance
 from clebschjax.solving import inputs, timing
-from clebschjax.solving.events import Timer, Watched
-from clebschjax.solving.program import Arguments, Program
+from clebschjax.solving.events import Timer, Watched, watched
+from clebschjax.solving.options import Options, Past
 from clebschjax.solving.progress import Bar
-from clebschjax.solving.timing import Timing
 from clebschjax.stepping.problem import EventRule
 from clebschjax.stepping.reverse import Plan
 from clebschjax.stepping.state import Memory
-from clebschjax.tracing.binding import Functions, Wanted, bind
+from clebschjax.tracing.binding import Wanted, bind
+from clebschjax.tracing.program import Program
 from clebschjax.transforms.choice import BACKENDS
 from clebschjax.transforms.devices import chosen_mesh
 from clebschjax.transforms.memory import bytes_of, require_memory
@@ -34,38 +33,43 @@ _ROOMS, _SPARE_BYTES = (4096, 64), 2**18
 _MOST_RESETS = 10**6
 
 
-class Past(NamedTuple):
-    """What a run that is resumed brings along, besides its state and its times.
+class Arguments(NamedTuple):
+    """The arrays of one member. What a run has no use for is None.
 
     Attributes:
-        error: What rounding has left out of the state.
-        seed: That of each member's noise, and whether it is `timed`, as in `Arguments`.
-        splits: Whether steps were split at the jumps of signals.
+        mu: The initial μ, or (q, p).
+        x: The initial x.
+        error: What rounding has left out of those, as one vector.
+        t0: The time of step 0, or with error control that of the start.
+        dt: The step. With error control there is `t1` in its place.
+        first: The step to start from, and then the `last`.
+        saves: The steps to save, in order.
+        ts: The times to save at, in any order.
+        args: The arrays of the user's functions.
+        jumps: The times of the jumps that the user declared.
+        timers: For each event its times, if it has any.
+        seed: The two words from which the noise comes.
+        timed: Whether the noise belongs to the time. That of format version 2 belongs to the
+            number of the step, and is linear within it.
     """
 
-    error: Any = None
-    memory: Memory = Memory()
-    seed: Any = None
-    timed: Any = True
-    splits: bool = True
-
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments of a call, but for its system, its initial μ and its times."""
-
-    args: Any = None
-    args_axis: Any = None
-    method: Any = None
-    x0: Any = None
-    key: Any = None
-    save_fn: StateFunction | None = None
-    events: tuple[Watched, ...] = ()
-    backend: Any = "auto"
-    progress: bool = False
-    mesh: Any = None
-    lifted: bool = False
-    past: Past | None = None
+    mu: Any
+    x: Any
+    error: Any
+    t0: Any
+    dt: Any
+    t1: Any
+    first: Any
+    last: Any
+    saves: Any
+    ts: Any
+    args: Any
+    jumps: Any
+    timers: tuple[Any, ...]
+    tolerance: Tolerance | None
+    memory: Memory
+    seed: Any
+    timed: Any
 
 
 class Request(NamedTuple):
@@ -75,60 +79,48 @@ class Request(NamedTuple):
     given: Arguments
     axes: Arguments | None
     mesh: Any
+    save_every: int | None
 
 
-def prepare(system: System, states: Any, asked: Timing, options: Options) -> Request:
+def prepare(system: System, states: Any, options: Options) -> Request:
     """Check a call on one state, or on an ensemble of them, and trace its functions."""
-    members, dtype, past = (
-        len(states) if states.ndim == 2 else None,
-        states.dtype,
-        options.past or Past(),
-    )
+    members, dtype = len(states) if states.ndim == 2 else None, states.dtype
+    past = options.past or Past()
+    events = *watched(options.events, options.max_events, options.stop), *options.watched
     if not isinstance(options.backend, str) or options.backend not in BACKENDS:
         raise ValueError(f"backend must be one of {BACKENDS}, got {options.backend!r}.")
-    method = timing.chosen_method(system, asked, options.method, dtype)
+    method = timing.chosen_method(system, options, dtype)
     x_layout, x0, x_axis = inputs.checked_x(system, options.x0, members)
-    rules = tuple((x.name, _rule(x)) for x in options.events)
-    restores = Restores.NOTHING if options.lifted else method._restores(system.algebra)
-    wanted = Wanted(
-        system,
-        dtype,
-        x_layout,
-        options.save_fn,
-        rules,
-        asked.is_controlled,
-        restores,
-        on_orbit=True,
-    )
-    functions, arrays, axes = bind(
-        wanted, options.args, options.args_axis, members or 1, asked.dtype or inputs.widest_float()
-    )
+    rules, knots = tuple((x.name, _rule(x)) for x in events), options.is_controlled
+    wanted = Wanted(system, method, dtype, x_layout, options.save_fn, rules, knots, options.lifted)
+    time_type = past.time_type or inputs.widest_float()
+    program, arrays, axes = bind(wanted, options.args, options.args_axis, members or 1, time_type)
     if not past.splits:
-        functions = replace(functions, jumps=None)
-    if functions.misses_jumps and asked.jumps is None and past.splits:
+        program = replace(program, jumps=None)
+    if program.misses_jumps and options.jumps is None and past.splits:
         warn(
             "A signal is read inside a loop, or at a time that is no linear function of t, so its "
             "jumps and knots are not known. That costs the run its order, and a pulse may be "
             "missed. Pass their times as jumps=."
         )
-    times = timing.checked(asked, functions, dtype, members)
+    times = timing.checked(options, program, members)
     if system._damping is not None and system.noise is None:  # A bath at T = 0 ignores its key.
         options = replace(options, key=None)
-    seed = _seeds(functions, options, members, times.tolerance is not None)
+    seed = _seeds(program, options, members)
     given = Arguments(
         states,
         x0,
         past.error,
         args=tuple(arrays),
-        timers=tuple(_timer_times(x, functions.time_type, members) for x in options.events),
-        memory=_memory(functions, times, dtype, options.past, members),
+        timers=tuple(_timer_times(x, program.time_type, members) for x in events),
+        memory=_memory(program, times, options.past, members),
         seed=seed,
         timed=None if seed is None else np.asarray(past.timed),
         saves=None,
         **times.arrays,
     )
 
-    row_bytes = (members or 1) * _row_bytes(functions, states)
+    row_bytes = (members or 1) * _row_bytes(program, states)
     mesh = None if members is None else chosen_mesh(options.mesh, jax.tree.leaves(given))
     require_memory(row_bytes, times.rows, times.steps, mesh)
     method.check(
@@ -136,23 +128,21 @@ def prepare(system: System, states: Any, asked: Timing, options: Options) -> Req
     )
     given = given._replace(saves=times.saves())
 
-    listed = sum(x.name.startswith("events") for x in options.events)
+    listed = sum(x.name.startswith("events") for x in events)
     bar = Bar(members or 1) if options.progress else None
-    plan = Plan.for_segments(1)
-    program = Program(
-        functions, method, dtype, options.lifted, listed, options.backend, plan, 0, bar
-    )
+    program = replace(program, listed=listed, backend=options.backend, progress=bar)
     if any(isinstance(x, Tracer) for x in jax.tree.leaves(given)):
         program = replace(program, plan=plan_for(program, given, times.most_steps))
     else:
         fitting = (room for room in _ROOMS if room * row_bytes <= _SPARE_BYTES)
         program = replace(program, rows=next(fitting, 0))
-    return Request(program, given, None if members is None else _axes(given, x_axis, axes), mesh)
+    mapped = None if members is None else _axes(given, x_axis, axes)
+    return Request(program, given, mapped, mesh, options.save_every)
 
 
 def plan_for(program: Program, given: Arguments, steps: int) -> Plan:
     """Where a gradient keeps its checkpoints, in a run of so many steps before any is split."""
-    declared, problem = program.functions.jumps, program.problem
+    declared, problem = program.jumps, program.problem
     steps += sum(x.shape[-1] for x in (given.jumps, *given.timers) if x is not None)
     steps += 0 if declared is None else sum(x.size for x in declared.shapes)
     resets = given.tolerance is None and any(x.condition and x.reset for x in problem.events)
@@ -179,15 +169,11 @@ def _timer_times(watched: Watched, dtype: np.dtype, members: int | None) -> Any:
 
 
 def _memory(
-    functions: Functions,
-    times: timing.Times,
-    dtype: np.dtype,
-    past: Past | None,
-    members: int | None,
+    program: Program, times: timing.Times, past: Past | None, members: int | None
 ) -> Memory:
     """What was brought along, or else NaN. In a resumed ensemble each member has its own."""
-    each = () if past is None or members is None else (members,)
-    invariants, events = functions.dynamics.invariants, len(functions.events)
+    each, dtype = () if past is None or members is None else (members,), program.dynamics.dtype
+    invariants, events = program.dynamics.invariants, len(program.problem.events)
     blank = Memory(
         times.tolerance and np.full(each, np.nan, times.t0.dtype),
         invariants and np.full((*each, 2, invariants.count), np.nan, dtype),
@@ -201,11 +187,11 @@ def _memory(
     return Memory(*(new if old is None else old for new, old in zip(blank, brought, strict=True)))
 
 
-def _row_bytes(functions: Functions, states: Any) -> int:
+def _row_bytes(program: Program, states: Any) -> int:
     """What one member needs for each row."""
-    if functions.observe:
-        return max(bytes_of(functions.observe.shapes), 1)
-    return (states.shape[-1] + sum(functions.dynamics.groups)) * states.dtype.itemsize
+    if program.problem.observe:
+        return max(bytes_of(program.problem.observe.shapes), 1)
+    return (states.shape[-1] + sum(program.dynamics.groups)) * states.dtype.itemsize
 
 
 def _axes(given: Arguments, x_axis: int | None, args_axes: list[int | None]) -> Arguments:
@@ -222,14 +208,14 @@ def _axes(given: Arguments, x_axis: int | None, args_axes: list[int | None]) -> 
     )
 
 
-def _seeds(functions: Functions, options: Options, members: int | None, controlled: bool) -> Any:
-    if not functions.channels:
+def _seeds(program: Program, options: Options, members: int | None) -> Any:
+    if not program.dynamics.channels:
         if options.key is not None:
             raise ValueError(
                 "key was given, but this system has no noise. Leave it out, or add noise=."
             )
         return None
-    if controlled:
+    if options.is_controlled:
         raise ValueError(
             "A noisy system cannot have error control: its path is drawn for each step of a grid, "
             "and has no error to estimate. Give dt and steps in place of t1 and rtol."

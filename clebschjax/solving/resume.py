@@ -13,9 +13,11 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from clebschjax.core.settings import own_settings
+from clebschjax.core.status import Status
 from clebschjax.core.unstable import Tracer
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.system import StateFunction
+from clebschjax.methods.stepper import Tolerance
 from clebschjax.results.joining import filled_in, joined
 from clebschjax.results.solution import Solution
 from clebschjax.results.storage import load
@@ -23,10 +25,9 @@ from clebschjax.solving import inputs
 from clebschjax.solving.assembly import finished, simulate
 from clebschjax.solving.continuity import require_same_jumps, require_same_run
 from clebschjax.solving.events import DEFAULT_MAX_EVENTS, Event, Timer, watched
-from clebschjax.solving.request import Options, Past, member_seeds, prepare
-from clebschjax.solving.timing import Timing
+from clebschjax.solving.options import Options, Past
+from clebschjax.solving.request import member_seeds, prepare
 from clebschjax.stepping.state import Memory
-from clebschjax.stepping.status import Status
 
 
 def resume(
@@ -79,33 +80,28 @@ def resume(
         >>> np.array_equal(cj.resume(body, part, steps=100).mu, whole.mu)
         True
     """
+    options = Options.of(locals(), key=None)
     inputs.require_system(system)
     past = solution if isinstance(solution, Solution) else load(solution)
     mark, members = past._bookmark, len(past.status) if np.ndim(past.status) else None
     _require_continuable(system, past)
-    rules = watched(events, _capacity(past, max_events), stop)
+    options = replace(options, method=past.method, max_events=_capacity(past, max_events))
     stalled = _stalled(past, max_steps)
     only_finishes = (
         stalled.any() and ts is None and (t1 is None or np.all(t1 == mark.control["t1"]))
     )
     given = {"save_fn": save_fn, "stop": stop} | ({} if only_finishes else {"ts": ts, "t1": t1})
-    _require_alike(system, past, given, len(rules) - (stop is not None))
+    _require_alike(system, past, given, len(watched(events, options.max_events)))
     if key is not None and not np.array_equal(
         member_seeds(inputs.checked_key(key, members), members), mark.seed
     ):
         raise ValueError("key is not the one that the run was made with. Leave it out.")
-    asked = Timing(
-        steps=steps, t1=t1, rtol=rtol, atol=atol, max_steps=max_steps, jumps=jumps, max_dt=max_dt
-    )
-    options = Options(
-        args, args_axis, past.method, x0, None, save_fn, rules, backend, progress, mesh
-    )
 
     if stalled.any():
-        timing, missing = _remaining_timing(past, asked, stalled)
+        remaining, missing = _remaining(past, options, stalled)
         # Where they stand takes the place of the end that they did not reach.
         reached = replace(past, _bookmark=replace(mark, final=mark.anchor[..., 0, :]))
-        onward = _continued(system, reached, timing, options, stalled)
+        onward = _continued(system, reached, remaining, stalled)
         with own_settings():
             past = filled_in(past, onward, stalled, missing)
     if not only_finishes:
@@ -113,15 +109,13 @@ def resume(
             going = np.asarray(past.success) & ~np.asarray(
                 past.event.occurred if past.event else False
             )
-        onward = _continued(system, past, _onward_timing(past, asked, ts, members), options, going)
+        onward = _continued(system, past, _onward(past, options, members), going)
         with own_settings():
             past = joined(past, onward, going)
     return finished(past, throw)
 
 
-def _continued(
-    system: System, past: Solution, timing: Timing, options: Options, going: np.ndarray
-) -> Solution:
+def _continued(system: System, past: Solution, options: Options, going: np.ndarray) -> Solution:
     """The run from the anchor on, of the members that are going."""
     mark, carried = past._bookmark, past._bookmark.carried or {}
     with own_settings():
@@ -135,11 +129,14 @@ def _continued(
         carried.get("timed", False),
         # On equal steps the jumps of signals were not looked for, or there are none.
         splits=mark.velocity is not None,
+        first=0 if mark.control else int(mark.anchor_step),
+        begin=0 if mark.control else int(mark.steps),
+        time_type=_time_type(past),
     )
     options = replace(options, x0=x, lifted=past.q is not None, past=brought)
-    request = prepare(system, mu, timing, options)
+    request = prepare(system, mu, options)
     require_same_jumps(past, request, going)
-    onward = simulate(request, timing.save_every)
+    onward = simulate(request)
     with own_settings():
         require_same_run(past, onward, request, going)
     return onward
@@ -209,49 +206,47 @@ def _require_alike(system: System, past: Solution, given: dict[str, Any], events
             )
 
 
-def _onward_timing(past: Solution, asked: Timing, ts: Any, members: int | None) -> Timing:
-    """The times from the anchor on. The first that is saved is the end of the past."""
-    mark, control = past._bookmark, past._bookmark.control
-    dtype = jax.dtypes.canonicalize_dtype(np.asarray(mark.dt).dtype)
+def _time_type(past: Solution) -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.asarray(past._bookmark.dt).dtype)
+
+
+def _onward(past: Solution, asked: Options, members: int | None) -> Options:
+    """The options from the anchor on. The first time that is saved is the end of the past."""
+    mark, control, ts = past._bookmark, past._bookmark.control, asked.ts
     if control is None:
-        done, t0, dt = int(mark.steps), np.asarray(mark.t0), np.asarray(mark.dt)
-        timing, end = (
-            replace(asked, t0=t0, dt=dt, first=int(mark.anchor_step), begin=done),
-            t0 + done * dt,
-        )
+        t0, dt = np.asarray(mark.t0), np.asarray(mark.dt)
+        options, end = replace(asked, t0=t0, dt=dt), t0 + int(mark.steps) * dt
     else:
-        timing, end = _with_tolerance(asked, control, control["t1"]), np.asarray(control["t1"])
+        options, end = _with_tolerance(asked, control, control["t1"]), np.asarray(control["t1"])
         if ((inputs.floats(asked.t1, "t1") - end) * np.asarray(mark.dt) < 0).any():
             raise ValueError(f"t1 must lie beyond the end of the run, {end}, got {asked.t1}.")
     if ts is not None:
-        more = np.asarray(inputs.checked_times(ts, "ts", dtype, members))
+        more = np.asarray(inputs.checked_times(ts, "ts", _time_type(past), members))
         shape = np.broadcast_shapes(np.shape(end), more.shape[:-1])
         parts = (
             np.broadcast_to(end, shape)[..., None],
             np.broadcast_to(more, (*shape, more.shape[-1])),
         )
         ts = np.concatenate(parts, axis=-1)
-    return replace(timing, ts=ts, save_every=1 if ts is not None else mark.save_every, dtype=dtype)
+    return replace(options, ts=ts, save_every=1 if ts is not None else mark.save_every)
 
 
-def _remaining_timing(
-    past: Solution, asked: Timing, stalled: np.ndarray
-) -> tuple[Timing, np.ndarray]:
-    """The times from where members stalled to the run's end, and which rows they still lack."""
+def _remaining(past: Solution, asked: Options, stalled: np.ndarray) -> tuple[Options, np.ndarray]:
+    """The options from where members stalled to the run's end, and the rows that they lack."""
     mark, control = past._bookmark, past._bookmark.control
     t1, ts = np.asarray(control["t1"]), np.asarray(past.ts)
     t0 = np.where(stalled, control["time"], t1)
     missing = stalled[..., None] & ((ts - t0[..., None]) * np.asarray(mark.dt)[..., None] > 0)
     ends = np.sort(np.broadcast_arrays(t0, t1), axis=0)[..., None]
     ts = np.where(missing, np.clip(ts, *ends), t1[..., None])
-    timing = replace(_with_tolerance(asked, control, t0), t1=t1, ts=ts, dtype=t0.dtype)
-    return timing, missing
+    return replace(_with_tolerance(asked, control, t0), t1=t1, ts=ts), missing
 
 
-def _with_tolerance(asked: Timing, control: dict[str, Any], t0: Any) -> Timing:
+def _with_tolerance(asked: Options, control: dict[str, Any], t0: Any) -> Options:
     """Error control from some time on, with the run's own settings where no others are given."""
-    names = [x for x in ("rtol", "atol", "max_steps", "max_dt") if getattr(asked, x) is None]
-    kept: dict[str, Any] = {name: control.get(name) for name in names}
+    kept: dict[str, Any] = {
+        x: control.get(x) for x in Tolerance._fields if getattr(asked, x) is None
+    }
     return replace(asked, t0=t0, **kept)
 
 

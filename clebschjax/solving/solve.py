@@ -16,9 +16,9 @@ from clebschjax.methods.method import Method
 from clebschjax.results.solution import Solution
 from clebschjax.solving import inputs
 from clebschjax.solving.assembly import finished, simulate
-from clebschjax.solving.events import DEFAULT_MAX_EVENTS, Event, Timer, watched
-from clebschjax.solving.request import Options, prepare
-from clebschjax.solving.timing import Timing
+from clebschjax.solving.events import DEFAULT_MAX_EVENTS, Event, Timer
+from clebschjax.solving.options import Options
+from clebschjax.solving.request import prepare
 
 _PAPERS_METHOD = Clebsch(order=4)
 
@@ -101,12 +101,10 @@ def solve(
         >>> sol.mu.shape, round(float(sol.mu[-1] @ sol.mu[-1]), 13)
         ((1001, 3), 1.0)
     """
+    options = Options.of(locals())
     inputs.require_system(system)
     state = inputs.checked_state(mu0, system.algebra.dim, "mu0")
-    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, ts, save_every, jumps, max_dt)
-    rules = watched(events, max_events, stop)
-    options = Options(args, None, method, x0, key, save_fn, rules, backend, progress)
-    return finished(simulate(prepare(system, state, timing, options), save_every), throw)
+    return finished(simulate(prepare(system, state, options)), throw)
 
 
 def solve_ensemble(
@@ -157,12 +155,10 @@ def solve_ensemble(
         >>> sols.ts.shape, sols.mu.shape, bool(sols.success.all())
         ((2,), (64, 2, 3), True)
     """
+    options = Options.of(locals())
     inputs.require_system(system)
     states = inputs.checked_ensemble(mu0s, system.algebra.dim)
-    timing = Timing(t0, dt, steps, t1, rtol, atol, max_steps, ts, save_every, jumps, max_dt)
-    rules = watched(events, max_events, stop)
-    options = Options(args, args_axis, method, x0, key, save_fn, rules, backend, progress, mesh)
-    return finished(simulate(prepare(system, states, timing, options), save_every), throw)
+    return finished(simulate(prepare(system, states, options)), throw)
 
 
 def solve_canonical(
@@ -203,6 +199,7 @@ def solve_canonical(
         >>> bool(jnp.abs(invariants - invariants[:1]).max() < 1e-13)
         True
     """
+    options = Options.of(locals(), lifted=True)
     inputs.require_system(system)
     if not isinstance(method, Clebsch):
         raise TypeError(f"solve_canonical takes a cj.Clebsch method, got {method!r}. Use solve.")
@@ -214,6 +211,4 @@ def solve_canonical(
     halves = inputs.checked_state(q0, dim, "q0"), inputs.checked_state(p0, dim, "p0")
     with own_settings():
         state = jnp.concatenate(halves)
-    timing = Timing(t0, dt, steps, ts=ts, save_every=save_every, jumps=jumps)
-    options = Options(args, method=method, backend=backend, progress=progress, lifted=True)
-    return finished(simulate(prepare(system, state, timing, options), save_every), throw)
+    return finished(simulate(prepare(system, state, options)), throw)

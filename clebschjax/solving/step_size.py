@@ -13,17 +13,13 @@ from clebschjax.core.settings import own_settings
 from clebschjax.geometry.coupled import System
 from clebschjax.methods.auto import Auto
 from clebschjax.methods.method import Method
-from clebschjax.methods.rk4 import RK4
 from clebschjax.results.solution import raise_if_failed
 from clebschjax.solving import inputs
 from clebschjax.solving.driver import run_member, signal_times
 from clebschjax.solving.launch import launch
-from clebschjax.solving.program import Arguments, Program
-from clebschjax.solving.request import Options, prepare
-from clebschjax.solving.timing import Timing
-
-# At equal steps the error of RK4 is about six times that of Gauss–Legendre of order 4.
-_OF_RK4 = 6**-0.25
+from clebschjax.solving.options import Options
+from clebschjax.solving.request import Arguments, prepare
+from clebschjax.tracing.program import Program
 
 
 def suggest_step(
@@ -61,20 +57,18 @@ def suggest_step(
         >>> round(float(sol.ts[-1]), 12)
         10.0
     """
+    options = Options.of(locals())
     inputs.require_system(system)
     dim, many = system.algebra.dim, inputs.floats(mu0, "mu0").ndim == 2
     states = inputs.checked_ensemble(mu0, dim) if many else inputs.checked_state(mu0, dim, "mu0")
-    gauss = Auto(order=4) if method is None or isinstance(method, RK4) else method
-    timing = Timing(
-        t0, t1=t1, rtol=rtol, atol=atol, max_steps=max_steps, jumps=jumps, max_dt=max_dt
-    )
-    request = prepare(system, states, timing, Options(args, args_axis, gauss, x0, backend=backend))
-    trial = launch(_trial, request)
+    inputs.require_method(method := Auto() if method is None else method)
+    stand_in, ratio = method._stand_in()
+    trial = launch(_trial, prepare(system, states, replace(options, method=stand_in)))
     raise_if_failed(trial, trial.steps, lambda: trial.time)
 
     with own_settings():
         span = trial.span.ravel()[jnp.argmax(jnp.abs(trial.span))]
-        longest = trial.shortest.min() * (_OF_RK4 if isinstance(method, RK4) else 1)
+        longest = trial.shortest.min() * ratio
         dt = jnp.where(trial.status.any(), jnp.nan, span / jnp.ceil(jnp.abs(span) / longest))
     if (known := inputs.concrete(dt)) is not None and not np.isfinite(known):
         raise ValueError(f"t1 must differ from t0, got {t1} for both.")

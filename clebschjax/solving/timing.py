@@ -1,6 +1,5 @@
 """Checking the times of a call: a grid, or an end and a tolerance, and where to save."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,59 +10,17 @@ from clebschjax.geometry.coupled import System
 from clebschjax.methods.auto import Auto
 from clebschjax.methods.conservative import Conservative
 from clebschjax.methods.method import Method
-from clebschjax.methods.rk4 import RK4
+from clebschjax.methods.stepper import Tolerance
 from clebschjax.solving import inputs, sampling
 from clebschjax.solving.inputs import concrete
-from clebschjax.stepping.problem import Tolerance
-from clebschjax.tracing.binding import Functions
+from clebschjax.solving.options import Options, Past
+from clebschjax.tracing.program import Program
 
 DEFAULT_MAX_STEPS = 10**6
 # By the size of a float: the default order with error control, and the default rtol.
 _ORDERS, _RTOLS = {8: 10, 4: 6}, {8: 1e-8, 4: 1e-5}
 # A time that is off by more than this fraction of a step gets a warning.
 _BLUR = 1 / 64
-
-
-@dataclass(frozen=True)
-class Timing:
-    """The arguments about time, as they came.
-
-    Attributes:
-        first: For a run that is resumed, the step to start from.
-        begin: The step that it had reached, from which on it saves.
-        dtype: The precision that its times had.
-    """
-
-    t0: Any = 0.0
-    dt: Any = None
-    steps: Any = None
-    t1: Any = None
-    rtol: Any = None
-    atol: Any = None
-    max_steps: Any = None
-    ts: Any = None
-    save_every: Any = 1
-    jumps: Any = None
-    max_dt: Any = None
-    first: int = 0
-    begin: int = 0
-    dtype: Any = None
-
-    @property
-    def is_controlled(self) -> bool:
-        grid = [name for name in ("dt", "steps") if getattr(self, name) is not None]
-        control = [
-            name
-            for name in ("t1", "rtol", "atol", "max_steps", "max_dt")
-            if getattr(self, name) is not None
-        ]
-        if (grid and control) or not (len(grid) == 2 or "t1" in control):
-            raise TypeError(
-                "A run takes either dt and steps, or t1 and rtol for error control, got "
-                f"{', '.join(grid + control) or 'none of them'}. "
-                "cj.suggest_step turns a tolerance into a dt."
-            )
-        return not grid
 
 
 class Times(NamedTuple):
@@ -96,15 +53,15 @@ class Times(NamedTuple):
         return self.saving and sampling.saved_steps(*self.saving)
 
 
-def chosen_method(system: System, asked: Timing, method: Any, dtype: np.dtype) -> Method:
+def chosen_method(system: System, asked: Options, dtype: np.dtype) -> Method:
     """The method that runs."""
-    controlled = asked.is_controlled
+    method, controlled = asked.method, asked.is_controlled
     if method is None and controlled:
         kind = Conservative if Conservative.is_exact_on(system.algebra) else Auto
         method = kind(_ORDERS[dtype.itemsize])
     method = Auto(order=4) if method is None else method
     inputs.require_method(method)
-    if controlled and isinstance(method, RK4):
+    if controlled and not method._estimates_error:
         raise ValueError(
             f"Error control needs a Gauss method or cj.Projected, and {method} has no estimate of "
             "its error. Give it dt and steps, or leave the method out."
@@ -112,16 +69,15 @@ def chosen_method(system: System, asked: Timing, method: Any, dtype: np.dtype) -
     return method.resolve(system.algebra)
 
 
-def checked(asked: Timing, functions: Functions, dtype: np.dtype, members: int | None) -> Times:
-    kind = functions.time_type
+def checked(asked: Options, program: Program, members: int | None) -> Times:
+    kind, dtype, past = program.time_type, program.dynamics.dtype, asked.past or Past()
     every = (
         None if asked.save_every is None else inputs.static_integer(asked.save_every, "save_every")
     )
     if asked.ts is not None and every != 1:
         raise ValueError(f"Give ts or save_every, got both (save_every={every}). Drop one.")
-    arrays: dict[str, Any] = dict.fromkeys(["dt", "t1", "ts", "jumps", "tolerance"]) | {
-        "first": np.int32(asked.first)
-    }
+    arrays: dict[str, Any] = dict.fromkeys(["dt", "t1", "ts", "jumps", "tolerance"])
+    arrays["first"] = np.int32(past.first)
     if asked.ts is not None:
         arrays["ts"] = inputs.checked_times(asked.ts, "ts", kind, members)
     if asked.jumps is not None and np.size(jumps := inputs.floats(asked.jumps, "jumps")):
@@ -139,35 +95,35 @@ def checked(asked: Timing, functions: Functions, dtype: np.dtype, members: int |
         t0, t1 = (
             inputs.checked_number(getattr(asked, name), name, kind, *each) for name in ("t0", "t1")
         )
-        tolerance = _tolerance(asked, functions, dtype)
+        tolerance = _tolerance(asked, program, dtype)
         arrays |= {"t0": t0, "t1": t1, "last": np.int32(1), "tolerance": tolerance}
         _require_within(arrays["ts"], t0, t1, "Raise t1")
-        if not functions.dynamics.autonomous:
+        if not program.dynamics.autonomous:
             require_resolved_run(t0, t1, tolerance)
         return Times(arrays, rows or 2, None, int(tolerance.max_steps) + 1, None)
 
     t0, dt = (inputs.checked_number(getattr(asked, name), name, kind) for name in ("t0", "dt"))
-    last = asked.begin + inputs.checked_steps(asked.steps, asked.begin)
+    last = past.begin + inputs.checked_steps(asked.steps, past.begin)
     arrays |= {"t0": t0, "dt": dt, "last": np.int32(last)}
     if (step := concrete(dt)) is not None:
         if step.astype(dtype) == 0:
             raise ValueError(f"dt must not be zero in {dtype}, got {asked.dt}. It may be negative.")
         if (start := concrete(t0)) is not None:
             _require_within(
-                arrays["ts"], start + asked.begin * step, start + last * step, "Take more steps"
+                arrays["ts"], start + past.begin * step, start + last * step, "Take more steps"
             )
-            if not functions.dynamics.autonomous:
+            if not program.dynamics.autonomous:
                 _require_resolved(start, step, last, 0)
-    saving = asked.begin, last, every if rows is None else None
-    steps = last - asked.begin if rows is None else None
-    return Times(arrays, rows or sampling.count_saves(*saving), steps, last - asked.first, saving)
+    saving = past.begin, last, every if rows is None else None
+    steps = last - past.begin if rows is None else None
+    return Times(arrays, rows or sampling.count_saves(*saving), steps, last - past.first, saving)
 
 
-def _tolerance(asked: Timing, functions: Functions, dtype: np.dtype) -> Tolerance:
+def _tolerance(asked: Options, program: Program, dtype: np.dtype) -> Tolerance:
     rtol = inputs.checked_number(
         _RTOLS[dtype.itemsize] if asked.rtol is None else asked.rtol, "rtol", dtype
     )
-    dynamics, atol = functions.dynamics, None
+    dynamics, atol = program.dynamics, None
     if asked.atol is not None:
         atol = inputs.checked_number(
             asked.atol, "atol", dtype, *{(dynamics.algebra.dim,), (dynamics.size,)}
@@ -183,7 +139,7 @@ def _tolerance(asked: Timing, functions: Functions, dtype: np.dtype) -> Toleranc
             warn(f"rtol={asked.rtol} is beyond {dtype}, so the error will be that of round-off.")
     most = DEFAULT_MAX_STEPS if asked.max_steps is None else asked.max_steps
     most = np.int32(inputs.checked_steps(most, name="max_steps"))
-    return Tolerance(rtol, atol, most, _longest_step(asked.max_dt, functions.time_type))
+    return Tolerance(rtol, atol, most, _longest_step(asked.max_dt, program.time_type))
 
 
 def _longest_step(value: Any, dtype: np.dtype) -> Any:

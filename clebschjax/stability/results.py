@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from clebschjax.core.status import Status
 from clebschjax.results.solution import SolverError
 from clebschjax.solving.inputs import concrete
 from clebschjax.stability.equations.spectrum import Reason
 from clebschjax.stability.equations.steady import MAX_SIZE
-from clebschjax.stepping.status import Status
 
 _ARNOLD = (
     "No mode grows, and the second variation of h on the coadjoint orbit is {} definite: this is "

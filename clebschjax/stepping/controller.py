@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from clebschjax.core.arrays import larger, smaller
 from clebschjax.core.masked import choose
-from clebschjax.methods.gauss.scheme import Step
+from clebschjax.core.status import Status
+from clebschjax.methods.step import Step
+from clebschjax.methods.stepper import AdaptiveStepper, Attempt, Stepper
 from clebschjax.stepping.error_norm import ErrorNorm
-from clebschjax.stepping.problem import Inputs, Problem
+from clebschjax.stepping.problem import Inputs
 from clebschjax.stepping.state import ControllerState, Statistics
-from clebschjax.stepping.status import Status
-from clebschjax.stepping.steppers.base import Attempt, Stepper
 from clebschjax.stepping.timetable import Clock
 
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 4.0
@@ -45,7 +45,6 @@ class Controller(ABC):
     @abstractmethod
     def judge(
         self,
-        stepper: Stepper,
         attempt: Attempt,
         end: Clock,
         state: ControllerState | None,
@@ -64,7 +63,6 @@ class FixedSteps(Controller):
 
     def judge(
         self,
-        stepper: Stepper,
         attempt: Attempt,
         end: Clock,
         state: ControllerState | None,
@@ -83,16 +81,16 @@ class FixedSteps(Controller):
 class ErrorControl(Controller):
     """Each step is as long as the tolerance allows. `probed` is as for `ErrorNorm`."""
 
-    def __init__(self, problem: Problem, inputs: Inputs, probed: Sequence[int] | None) -> None:
+    def __init__(self, stepper: Stepper, inputs: Inputs, probed: Sequence[int] | None) -> None:
         super().__init__(inputs)
-        assert self.inputs.tolerance is not None
-        self._dynamics, self._tolerance = problem.dynamics, self.inputs.tolerance
-        self._norm = ErrorNorm(problem.dynamics, self.inputs, probed)
+        assert self.inputs.tolerance is not None and isinstance(stepper, AdaptiveStepper)
+        self._stepper, self._tolerance = stepper, self.inputs.tolerance
+        self._norm = ErrorNorm(stepper, self.inputs, probed)
 
     def start(self, step: Step, u: Array, next_dt: Array | None) -> ControllerState:
         """The first step moves each part of the state a little."""
         assert next_dt is not None
-        dynamics, span = self._dynamics, jnp.abs(step.dt)
+        dynamics, span = self._stepper.dynamics, jnp.abs(step.dt)
         size = dynamics.largest(jnp.abs(u))
         speed = dynamics.largest(jnp.abs(dynamics.velocity(step.t, u, step.args)))
         time = jnp.where((size > 0) & (speed > 0), size / jnp.where(speed > 0, speed, 1), jnp.inf)
@@ -102,7 +100,6 @@ class ErrorControl(Controller):
 
     def judge(
         self,
-        stepper: Stepper,
         attempt: Attempt,
         end: Clock,
         state: ControllerState | None,
@@ -111,16 +108,15 @@ class ErrorControl(Controller):
     ) -> Verdict:
         assert state is not None
         attempt = lax.stop_gradient(attempt)
-        ratio = self._norm.ratio(stepper, attempt, active)
+        ratio = self._norm.ratio(attempt, active)
         failed = (attempt.status != 0) | jnp.isnan(ratio)
         taken = ~failed & (ratio <= 1)
-        after = self._next(stepper, state, attempt, ratio, taken, failed)
+        after = self._next(state, attempt, ratio, taken, failed)
         counted = self._counted(statistics, attempt, taken, after, end)
         return Verdict(active & taken, *choose(active, (after, counted), (state, statistics)))
 
     def _next(
         self,
-        stepper: Stepper,
         state: ControllerState,
         attempt: Attempt,
         ratio: Array,
@@ -128,7 +124,7 @@ class ErrorControl(Controller):
         failed: Array,
     ) -> ControllerState:
         """The state after a step. The next one waits for this, so its arithmetic is short."""
-        length = jnp.abs(attempt.step.dt)
+        stepper, length = self._stepper, jnp.abs(attempt.step.dt)
         if stepper.most_sweeps is None:
             factor = stepper.caution * _inverse_root(ratio, stepper.order)
         else:

@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from clebschjax.core.arrays import larger, largest_size, smaller
 from clebschjax.core.masked import when
-from clebschjax.methods.dynamics import Dynamics, generic_direction
+from clebschjax.methods.dynamics import generic_direction
+from clebschjax.methods.stepper import AdaptiveStepper, Attempt, Estimate
 from clebschjax.stepping.problem import Inputs
-from clebschjax.stepping.steppers.base import Attempt, Estimate, Stepper
 
 # Errors add up, and most orbits shear, so a step gets only this share of the tolerance.
 _SHARE = 0.25
@@ -32,20 +32,22 @@ class ErrorNorm:
             Its steps then resolve its tangents too, of which the state may show nothing.
     """
 
-    def __init__(self, dynamics: Dynamics, inputs: Inputs, probed: Sequence[int] | None) -> None:
+    def __init__(
+        self, stepper: AdaptiveStepper, inputs: Inputs, probed: Sequence[int] | None
+    ) -> None:
         assert inputs.tolerance is not None
-        self._dynamics, self._inputs, self._tolerance = dynamics, inputs, inputs.tolerance
-        self._probed = probed
+        self._stepper, self._dynamics, self._probed = stepper, stepper.dynamics, probed
+        self._inputs, self._tolerance = inputs, inputs.tolerance
 
-    def ratio(self, stepper: Stepper, attempt: Attempt, active: Array) -> Array:
-        estimate = stepper.estimate(attempt)
+    def ratio(self, attempt: Attempt, active: Array) -> Array:
+        estimate = self._stepper.estimate(attempt)
         noise = self._rounding(attempt, estimate.size)
         from_zero = self._dynamics.largest(jnp.abs(attempt.start.value)) == 0
         ratio = self._ratio(attempt, estimate, noise, from_zero)
         dynamics, differentiated = self._dynamics, self._probed is not None
 
         def with_tangents() -> Array:
-            return jnp.maximum(ratio, self._tangent_ratio(stepper, attempt, estimate.size, noise))
+            return jnp.maximum(ratio, self._tangent_ratio(attempt, estimate.size, noise))
 
         # In a plain system the velocity is a tangent, and stands for the others while it is large.
         if differentiated and (self._probed or dynamics.groups or not dynamics.autonomous):
@@ -89,9 +91,7 @@ class ErrorNorm:
 
         return lax.fori_loop(0, 2, passed_on, own)
 
-    def _tangent_ratio(
-        self, stepper: Stepper, attempt: Attempt, size: Array, noise: Array
-    ) -> Array:
+    def _tangent_ratio(self, attempt: Attempt, size: Array, noise: Array) -> Array:
         """The larger of those for a change of the state and for one of the args.
 
         The two are apart since their units are, and each is as large as what it changes.
@@ -103,7 +103,7 @@ class ErrorNorm:
 
         def along_one(by_args: Array) -> Array:
             changes = {k: jnp.where(by_args, x, 0) for k, x in of_args.items()}
-            estimate = stepper.estimate_tangent(attempt, jnp.where(by_args, 0, of_u), changes)
+            estimate = self._stepper.estimate_tangent(attempt, jnp.where(by_args, 0, of_u), changes)
             estimate = estimate._replace(size=_SLACK_OF_TANGENTS * estimate.size)
             ratio = self._ratio(attempt, estimate, noise, by_args)
             # A derivative that does not exist is no reason to fail the run.

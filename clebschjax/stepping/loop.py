@@ -12,18 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from clebschjax.core.masked import choose, when
-from clebschjax.methods.gauss.scheme import Scale, Step, Sum
-from clebschjax.methods.projection.scheme import ProjectedScheme
+from clebschjax.methods.step import Scale, Step, Sum
+from clebschjax.methods.stepper import Attempt, Course, Stepper
 from clebschjax.stepping.controller import Controller, ErrorControl, FixedSteps
 from clebschjax.stepping.events.detector import Detection, Detector, Screening
 from clebschjax.stepping.events.firing import Firing, Log, after_resets
+from clebschjax.stepping.interior import Dense, Interior
 from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.saver import saver_for
 from clebschjax.stepping.state import Checkpoint, Memory, Position, Statistics
-from clebschjax.stepping.steppers.base import Attempt, Stepper
-from clebschjax.stepping.steppers.explicit import ExplicitStepper
-from clebschjax.stepping.steppers.implicit import ImplicitStepper
-from clebschjax.stepping.steppers.interior import Dense, Interior
 from clebschjax.stepping.timetable import Clock
 
 
@@ -95,10 +92,12 @@ class Run:
         self.problem, self.inputs, self.segment = problem, inputs, problem.segment()
         self._fixed: Inputs = lax.stop_gradient(inputs)
         self.derivatives = derivatives
-        self.steppers = _steppers(problem, inputs, derivatives.order)
+        tolerance = self._fixed.tolerance
+        course = Course(tolerance, inputs.is_regular, problem.has_resets, derivatives.order)
+        self.steppers = problem.method._steppers(problem.dynamics, course)
         self.controller: Controller = FixedSteps(inputs)
-        if inputs.tolerance is not None:
-            self.controller = ErrorControl(problem, inputs, derivatives.probed)
+        if tolerance is not None:
+            self.controller = ErrorControl(self.steppers[0], inputs, derivatives.probed)
         self.detector = Detector(problem, inputs, derivatives.forward) if problem.events else None
         self.saver = saver_for(problem, inputs)
 
@@ -144,14 +143,14 @@ class Run:
         attempt = stepper.attempt(loop.history, loop.turn, loop.y, at.levels, step, active)
         statistics = loop.statistics.with_work(*attempt.work)
         taken, controller, statistics = self.controller.judge(
-            stepper, attempt, end, at.controller, statistics, active
+            attempt, end, at.controller, statistics, active
         )
 
         def unlift(y: Sum) -> Array:
             return stepper.leave(at.u, loop.entered, y, scale).value
 
         ends = Dense(attempt.start, attempt.end, None)
-        interior = Interior(stepper, inputs, at.clock, end, step, ends, unlift)
+        interior = Interior(self.problem, stepper, inputs, at.clock, end, step, ends, unlift)
         interior, screening = self._opened(interior, attempt, at, taken, limit)
         found, log, statistics = self._detect(interior, screening, loop, statistics, kept)
         room = kept.saved, jnp.int32(inputs.rows) if limit is None else limit.saved
@@ -247,7 +246,7 @@ class Run:
         """The state after the resets of a firing at a clock, and the lag of the next step."""
         u = after_resets(self.problem, inputs, firing.fired, firing.t, firing.u)
         lag = firing.t - inputs.times.time(clock)
-        return Sum(u, jnp.zeros_like(u)), lag - lax.stop_gradient(lag)
+        return Sum.exactly(u), lag - lax.stop_gradient(lag)
 
     def is_going(self, state: RunState | LoopState, limit: Position | None) -> Array:
         """Whether a run has further to go: to its end, or if it is being repeated, to a limit."""
@@ -261,28 +260,15 @@ class Run:
         step = self.problem.step(self._fixed, clock, clock, Scale(lax.stop_gradient(u[0])))
         return step._replace(dt=self._fixed.times.dt)
 
-    def no_trace(self, loop: LoopState) -> Trace:
+    def no_trace(self, stepper: Stepper, loop: LoopState) -> Trace:
         """One that stands for the start of a segment."""
         at, reset = loop.checkpoint, None
         if self.detector and self.problem.has_resets:
             reset = loop.y.value, self.detector.no_firing(at.u.value)
-        record = at.levels if loop.history is None else loop.history.last
+        record = stepper.blank_record(loop.history, at.levels)
         return Trace(jnp.zeros((), bool), at.clock, record, reset)
 
     def no_statistics(self) -> Statistics:
         zero, count, dt = jnp.int32(0), jnp.zeros((), int), self._fixed.times.dt
         shortest = None if self.inputs.tolerance is None else jnp.full_like(dt, jnp.inf)
         return Statistics(zero, jnp.zeros((), bool), zero, zero, count, count, shortest)
-
-
-def _steppers(problem: Problem, inputs: Inputs, order: int) -> list[Stepper]:
-    """One for each scheme that is worth having, in a run with derivatives of some order."""
-    schemes = problem.schemes()
-    if isinstance(schemes[0], ProjectedScheme):
-        return [ExplicitStepper(problem, schemes[0], inputs)]
-    if inputs.tolerance is not None:
-        # A lift that is carried along would grow too fast over long steps.
-        schemes = (schemes[-1].for_control(),)
-    elif order > 1:
-        schemes = schemes[-1:]
-    return [ImplicitStepper(problem, scheme, inputs, scheme is schemes[-1]) for scheme in schemes]

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from math import prod
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,26 +10,17 @@ import numpy as np
 from jax import Array
 
 from clebschjax.methods.dynamics import Dynamics, Function
-from clebschjax.methods.gauss.canonical import GivenLift
-from clebschjax.methods.gauss.coupling import with_extra_states
-from clebschjax.methods.gauss.scheme import Scale, Step
-from clebschjax.methods.method import GaussMethod, Method
-from clebschjax.methods.stages.predictor import takes_long_steps
+from clebschjax.methods.method import Method
+from clebschjax.methods.step import Scale, Step
+from clebschjax.methods.stepper import Tolerance
 from clebschjax.stepping.noise import Noise
 from clebschjax.stepping.timetable import Clock, Timetable
 
-_LONGEST_SEGMENT, _SHORTEST_SEGMENT, _SEGMENT_OF_LONG_STEPS = 128, 32, 32
-# The unknowns that a member's tape may hold.
+# Over a longer segment a lift has more time to grow, and `resume` more steps to repeat. In a
+# shorter one the predictor, which starts afresh and needs fourteen steps, saves too few sweeps.
+_LONGEST_SEGMENT, _SHORTEST_SEGMENT = 128, 32
+# The numbers that a member's tape should hold at most: 16 MB in float64.
 _TAPE_ENTRIES = 2**21
-
-
-class Tolerance(NamedTuple):
-    """What error control is asked for. `atol` has an entry for each of the state, or is None."""
-
-    rtol: Array
-    atol: Array | None
-    max_steps: Any
-    max_dt: Array | None = None
 
 
 class SaveTimes(NamedTuple):
@@ -98,19 +88,17 @@ class Problem:
     """A system, a method and what to look at.
 
     Attributes:
-        dtype: That of the state.
-        channels: The number of Brownian motions.
         observe: Gives the list of arrays to save, in place of the state.
-        lifted: Whether the state is (q, p) and not μ.
     """
 
     dynamics: Dynamics
     method: Method
-    dtype: np.dtype
-    channels: int = 0
     observe: Function | None = None
     events: tuple[EventRule, ...] = ()
-    lifted: bool = False
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.dynamics.dtype
 
     @property
     def resets(self) -> np.ndarray:
@@ -121,12 +109,6 @@ class Problem:
     def has_resets(self) -> bool:
         return bool(self.resets.any())
 
-    def schemes(self) -> tuple[Any, ...]:
-        """Ways to take a step, in the order in which they are tried."""
-        if self.lifted and isinstance(self.method, GaussMethod):
-            return (GivenLift(self.dynamics, self.method.tableau(self.dtype)),)
-        return tuple(map(with_extra_states, self.method.schemes(self.dynamics, self.dtype)))
-
     @lru_cache(maxsize=64)  # noqa: B019
     def segment(self) -> int:
         """The number of steps after which a run starts afresh from its state.
@@ -134,12 +116,9 @@ class Problem:
         The lift, the scale and the predictor are then renewed. So a checkpoint there is all that it
         takes to repeat what follows, for a gradient or to resume a run.
         """
-        schemes = self.schemes()
-        if takes_long_steps(schemes[0]):
-            return _SEGMENT_OF_LONG_STEPS
-        unknowns = max(prod(schemes[-1].shape), self.dynamics.size)
-        fitting = 2 ** int(np.log2(max(_TAPE_ENTRIES / unknowns, 1)))
-        return int(np.clip(fitting, _SHORTEST_SEGMENT, _LONGEST_SEGMENT))
+        _, recorded, segment = self.method._footprint(self.dynamics)
+        fitting = 2 ** int(np.log2(max(_TAPE_ENTRIES / max(recorded, self.dynamics.size), 1)))
+        return segment or int(np.clip(fitting, _SHORTEST_SEGMENT, _LONGEST_SEGMENT))
 
     def step(self, inputs: Inputs, before: Clock, after: Clock, scale: Scale) -> Step:
         times = inputs.times
@@ -154,26 +133,21 @@ class Problem:
         """ΔW/dt over the step of the grid that a clock is in, or else over dt from the clock on."""
         if (noise := inputs.noise) is None:
             return None
-        white = noise.white(clock.n, self.channels, self.dtype)
+        kind = self.dynamics.channels, self.dtype
+        white = noise.white(clock.n, *kind)
         if dt is None:
             return white
         start = inputs.times.elapsed(clock) / noise.dt - clock.n.astype(dt.dtype)
-        return white + noise.deviation(clock.n, start, dt / noise.dt, self.channels, self.dtype)
+        return white + noise.deviation(clock.n, start, dt / noise.dt, *kind)
 
     def velocity_before(self, inputs: Inputs, clock: Clock, u: Array) -> Array:
         """The velocity of μ and x just before a clock, and so before any jump there."""
         t = inputs.times.time(clock)
+        # This is far more than the rounding of t, and changes the velocity far less than a step.
         t -= inputs.times.direction * jnp.finfo(t.dtype).eps ** 0.8 * jnp.abs(t)
         args = inputs.args, self.white(inputs, clock)
-        velocity = self.dynamics.velocity(t, self._unlifted(u), args)
+        velocity = self.dynamics.velocity(t, self.dynamics.unlifted(u), args)
         return jnp.pad(velocity, (0, len(u) - len(velocity)))
-
-    def _unlifted(self, u: Array) -> Array:
-        return (
-            -self.dynamics.sign * self.dynamics.algebra.coadjoint(*jnp.split(u, 2))
-            if self.lifted
-            else u
-        )
 
     def evaluate(self, function: Function, inputs: Inputs, t: Array, u: Array) -> Any:
         """A function that does not see the noise, at a state."""

@@ -20,13 +20,13 @@ from jax import Array
 
 from clebschjax.core.derivatives import pull_back
 from clebschjax.core.masked import choose, rarely, repeat
-from clebschjax.methods.gauss.scheme import Scale, Sum
+from clebschjax.methods.step import Scale, Sum
+from clebschjax.methods.stepper import Stepper
 from clebschjax.stepping.events.firing import blank_log
 from clebschjax.stepping.loop import LoopState, Outputs, Run, RunState
 from clebschjax.stepping.reverse_step import Cotangents, Reversal, TapeRow
 from clebschjax.stepping.segments import enter_segment, run_segments, segment_scale
 from clebschjax.stepping.state import Checkpoint, Position, blank_rows, read_row, write_row
-from clebschjax.stepping.steppers.base import Stepper
 
 # How many more steps, or segments, a repeat may take if its steps depend on rounding.
 _SPARE = 8
@@ -179,7 +179,7 @@ class ReverseSweep:
         loop = enter_segment(
             stepper, RunState(at, run.no_statistics(), Outputs(log=log)), scale, active
         )
-        first = TapeRow.after(loop, run.no_trace(loop))
+        first = TapeRow.after(loop, run.no_trace(stepper, loop))
         return repeat(
             going, turn, (loop, write_row(blank_rows(first, length + 1), loop.turn, first))
         )

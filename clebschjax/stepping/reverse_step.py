@@ -11,21 +11,21 @@ from jax import Array
 
 from clebschjax.core.derivatives import pull_back, restricted
 from clebschjax.core.masked import choose, repeat, when
-from clebschjax.methods.gauss.scheme import Scale, Sum
+from clebschjax.methods.step import Scale, Sum
+from clebschjax.methods.stepper import Stepper, Taped
 from clebschjax.stepping.events.firing import Firing, Log, located
+from clebschjax.stepping.interior import Dense, Interior
 from clebschjax.stepping.loop import LoopState, Run, Trace
 from clebschjax.stepping.problem import Inputs
 from clebschjax.stepping.saver import TimeSaver
 from clebschjax.stepping.state import read_row
-from clebschjax.stepping.steppers.base import Stepper, Taped
-from clebschjax.stepping.steppers.interior import Dense, Interior
 from clebschjax.stepping.timetable import Clock
 
 
 class Cotangents(NamedTuple):
     """Those of the state and of the wanted inputs, and whether any output has had one."""
 
-    u: Array
+    u: Any
     inputs: list[Array]
     touched: Array
 
@@ -62,6 +62,14 @@ class _Points(NamedTuple):
     end: Array
     found: Callable[[Interior, Array, Array], Any]
     given: Callable[[Array], Any]
+
+
+class _Reset(NamedTuple):
+    """A step's last firing, whether it reset the state, and the cotangents of its t and u."""
+
+    happened: Array
+    firing: Firing
+    given: list[Array]
 
 
 @dataclass(frozen=True)
@@ -110,15 +118,24 @@ class Reversal:
         if log is not None:
             points.append(self._firings(log, before, now, last))
 
-        taped, of_start = Taped(record, before.y, before.clock, end, scale), None
+        step = partial(self.run.problem.step, before=before.clock, after=end, scale=scale)
+        taped, of_start = Taped(record, before.y, step, self.inputs, self.wanted), None
+
+        def interior(dense: Dense, inputs: Inputs) -> Interior:
+            def unlift(y: Sum) -> Array:
+                return stepper.project(y.value, scale)
+
+            place = inputs, before.clock, end, step(inputs)
+            return Interior(self.run.problem, stepper, *place, dense, unlift, reversible=True)
+
         if points:
             of_start, found = when(
                 jnp.any(jnp.stack([x.first < x.end for x in points])),
-                lambda: self._through_interior(stepper, taped, y, points, found),
+                lambda: self._through_interior(stepper, taped, y, interior, points, found),
                 (jnp.zeros_like(y), found),
             )
         (of_y, *of_inputs), history, solved = stepper.pull_back(
-            self.inputs, self.wanted, history, turn, taped, found.u, taken
+            history, turn, taped, found.u, taken
         )
         found = found.plus(jnp.zeros_like(y), of_inputs)
         found = found._replace(u=of_y if of_start is None else of_y + of_start)
@@ -142,9 +159,8 @@ class Reversal:
 
     def _through_reset(
         self, stepper: Stepper, scale: Scale, clock: Clock, firing: Firing, found: Cotangents
-    ) -> tuple[Cotangents, tuple[Array, Firing, list[Array]]]:
-        """The cotangents at the step's own end, and whether it reset, where, and those there."""
-        assert self.run.detector is not None
+    ) -> tuple[Cotangents, _Reset]:
+        """The cotangents at the step's own end, and those at its reset."""
         resets = jnp.any(firing.fired & self.run.problem.resets)
         *others, of_lag = found.inputs
         cleared = found._replace(inputs=[*others, jnp.zeros_like(of_lag)])
@@ -161,25 +177,24 @@ class Reversal:
 
         nothing = [jnp.zeros_like(firing.t), jnp.zeros_like(firing.u)]
         cleared, given = when(resets, pulled, (cleared, nothing))
-        return cleared, (resets, firing, given)
+        return cleared, _Reset(resets, firing, given)
 
-    def _firings(self, log: Log, before: TapeRow, now: TapeRow, last: Any) -> _Points:
+    def _firings(self, log: Log, before: TapeRow, now: TapeRow, reset: _Reset | None) -> _Points:
         """Those in the log, and after them the one that reset the state, if any did."""
         assert before.logged is not None and now.logged is not None
         end = now.logged
 
-        def either(index: Array, table: Any, own: int) -> Any:
-            row = read_row(table, index)
-            return row if last is None else choose(index < end, row, last[own])
+        def found(interior: Interior, index: Array, wanted: Array) -> list[Array]:
+            firing = read_row(log.firings, index)
+            firing = choose(index < end, firing, reset.firing) if reset else firing
+            return list(located(interior, firing, wanted, self.run.derivatives.order))
 
-        return _Points(
-            before.logged,
-            end + (0 if last is None else last[0].astype(jnp.int32)),
-            lambda interior, k, wanted: list(
-                located(interior, either(k, log.firings, 1), wanted, self.run.derivatives.order)
-            ),
-            lambda k: either(k, self.firings, 2),
-        )
+        def given(index: Array) -> list[Array]:
+            row = read_row(self.firings, index)
+            return choose(index < end, row, reset.given) if reset else row
+
+        more = reset.happened.astype(jnp.int32) if reset else 0
+        return _Points(before.logged, end + more, found, given)
 
     def _row(self, interior: Interior, saved: Array, wanted: Array) -> list[Array]:
         assert isinstance(self.run.saver, TimeSaver)
@@ -191,48 +206,55 @@ class Reversal:
         return read_row(self.rows, saver.place(saved))
 
     def _through_interior(
-        self, stepper: Stepper, taped: Taped, end: Array, points: list[_Points], found: Cotangents
+        self,
+        stepper: Stepper,
+        taped: Taped,
+        end: Array,
+        interior: Callable[[Dense, Inputs], Interior],
+        points: list[_Points],
+        found: Cotangents,
     ) -> tuple[Array, Cotangents]:
         """The cotangent that points within a step give its start, and `found` with all others.
 
-        They are summed on the dense output, which is then pulled back once.
+        A point depends on the two ends of its step only through the dense output. So the points'
+        cotangents are summed there, and the dense output is pulled back once.
         """
-        problem, inputs = self.run.problem, self.inputs
 
         def dense_output(point: tuple[Array, Array, Inputs]) -> Dense:
-            start, end = (Sum(y, jnp.zeros_like(y)) for y in point[:2])
-            step = taped.step(problem, point[2])
+            start, end, step = Sum.exactly(point[0]), Sum.exactly(point[1]), taped.step(point[2])
             stages = stepper.recall(taped.record, start.value, step)
             return Dense(start, end, stepper.dense_output(stages, start, step, None))
 
-        def interior(dense: Dense, inputs: Inputs) -> Interior:
-            def unlift(y: Sum) -> Array:
-                return stepper.project(y.value, taped.scale)
+        point = taped.y, end, self.inputs
+        dense, pull = jax.vjp(*restricted(dense_output, point, self._after(2)))
+        on_dense = found._replace(u=jax.tree.map(jnp.zeros_like, dense))
+        for kind in points:
+            on_dense = self._through_points(kind, interior, dense, on_dense)
+        ((of_start, of_end, *of_inputs),) = pull(on_dense.u)
+        return of_start, on_dense._replace(u=found.u).plus(of_end, of_inputs)
 
-            step = taped.step(problem, inputs)
-            return Interior(stepper, inputs, taped.before, taped.after, step, dense, unlift, True)
+    def _through_points(
+        self,
+        points: _Points,
+        interior: Callable[[Dense, Inputs], Interior],
+        dense: Dense,
+        on_dense: Cotangents,
+    ) -> Cotangents:
+        """Add what each point gives to the cotangents of the dense output and of the inputs."""
+        tree: Any = jax.tree.structure(dense)
 
-        dense, pull = jax.vjp(*restricted(dense_output, (taped.y, end, inputs), self._after(2)))
-        leaves, tree = jax.tree.flatten(dense)
+        def add_point(state: tuple[Array, Cotangents]) -> tuple[Array, Cotangents]:
+            index, sums = state
+            wanted, given, count = index < points.end, points.given(index), tree.num_leaves
 
-        def add(kind: _Points, state: tuple[Array, Cotangents]) -> tuple[Array, Cotangents]:
-            (index, sums), wanted = state, state[0] < kind.end
-            given = kind.given(index)
-            pulled = pull_back(
-                lambda point: kind.found(interior(*point), index, wanted),
-                (dense, inputs),
-                self._after(len(leaves)),
-                given,
-            )
-            added = sums.plus(pulled[: len(leaves)], pulled[len(leaves) :], given)
+            def found(point: tuple[Dense, Inputs]) -> Any:
+                return points.found(interior(*point), index, wanted)
+
+            pulled = pull_back(found, (dense, self.inputs), self._after(count), given)
+            added = sums.plus(tree.unflatten(pulled[:count]), pulled[count:], given)
             return index + 1, choose(wanted, added, sums)
 
-        sums = found._replace(u=list(map(jnp.zeros_like, leaves)))  # type: ignore[arg-type]
-        for kind in points:
-            going = partial(lambda kind, state: state[0] < kind.end, kind)
-            sums = repeat(going, partial(add, kind), (kind.first, sums))[1]
-        ((of_start, of_end, *of_inputs),) = pull(jax.tree.unflatten(tree, sums.u))
-        return of_start, sums._replace(u=found.u).plus(of_end, of_inputs)
+        return repeat(lambda state: state[0] < points.end, add_point, (points.first, on_dense))[1]
 
     def _after(self, count: int) -> list[int]:
         """The places of so many leaves, and of the wanted leaves of the inputs that follow them."""

@@ -7,10 +7,10 @@ from jax import Array, lax
 
 from clebschjax.core.derivatives import with_tangent_of
 from clebschjax.core.masked import repeat, when
+from clebschjax.core.status import Status
+from clebschjax.stepping.interior import Interior
 from clebschjax.stepping.problem import Inputs, Problem, SaveTimes
 from clebschjax.stepping.state import blank_rows, read_row, write_row
-from clebschjax.stepping.status import Status
-from clebschjax.stepping.steppers.interior import Interior
 from clebschjax.stepping.timetable import Clock
 
 Rows = list[Array]

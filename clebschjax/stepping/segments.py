@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from clebschjax.core.masked import choose, rarely, repeat
-from clebschjax.methods.gauss.scheme import Scale, power_of_two
+from clebschjax.methods.step import Scale, power_of_two
+from clebschjax.methods.stepper import Stepper
 from clebschjax.stepping.loop import LoopState, Run, RunState
 from clebschjax.stepping.state import Checkpoint, Position
-from clebschjax.stepping.steppers.base import Stepper
 
 T = TypeVar("T")
 
@@ -60,9 +60,10 @@ def _segment(run: Run, entry: RunState, active: Array, limit: Position | None) -
     for stepper in others:
         failed = active & (result.statistics.status != 0)
         result = rarely(failed, partial(attempt, stepper, failed), result)
-    at = result.checkpoint
-    cleared = first.clear_round_off(at, run.nominal_step(at.clock, at.u.value))
-    return result._replace(checkpoint=choose(active, cleared, at))
+    if (at := result.checkpoint).levels is None:
+        return result
+    u, levels = first.clear_round_off(at.u, at.levels, run.nominal_step(at.clock, at.u.value))
+    return result._replace(checkpoint=choose(active, at._replace(u=u, levels=levels), at))
 
 
 def enter_segment(stepper: Stepper, entry: RunState, scale: Scale, active: Array) -> LoopState:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax.methods.gauss.scheme import Sum
+from clebschjax.methods.step import Sum
 from clebschjax.stepping.timetable import Clock
 
 

@@ -1,4 +1,4 @@
-"""From a user's system and functions to a `Problem`, and the arrays that it is to be given.
+"""From a user's system and functions to a `Program`, and the arrays that it is to be given.
 
 Those are the arrays of `args`, and then the tracers and large arrays that the functions close over,
 which can so be differentiated and changed like `args`.
@@ -17,49 +17,24 @@ from clebschjax.core.settings import own_settings
 from clebschjax.geometry.attitude import rotation_blocks
 from clebschjax.geometry.coupled import CoupledSystem, System, with_x
 from clebschjax.geometry.system import StateFunction, checked_noise
-from clebschjax.methods.dynamics import Dynamics, Invariants
-from clebschjax.methods.method import Restores
+from clebschjax.methods.dynamics import Invariants
+from clebschjax.methods.method import Method, Restores
 from clebschjax.methods.projection.attitude import Attitude
 from clebschjax.methods.projection.known import known_casimirs
-from clebschjax.stepping.problem import EventRule
+from clebschjax.stepping.problem import EventRule, Problem
 from clebschjax.tracing import checks
 from clebschjax.tracing.arguments import ArgsLayout, XLayout, split_args, strongly
 from clebschjax.tracing.jumps import declared_jumps
 from clebschjax.tracing.opaque import with_tangent
 from clebschjax.tracing.parts import Parts
+from clebschjax.tracing.program import Program
 from clebschjax.tracing.traced import Signature, Traced, trace
 
 
-@dataclass(frozen=True)
-class Functions:
-    """All that was traced for a run.
-
-    Attributes:
-        channels: The number of Brownian motions.
-        jumps: Gives the times at which the system's signals split steps, if any do.
-        misses_jumps: Whether some of those could not be found.
-        observe: `save_fn`, whose result has the structure `saved_tree`.
-        obstacle: Why the run has no derivative, if it has none.
-        constant_energy: h, if the equations keep it.
-    """
-
-    dynamics: Dynamics
-    time_type: np.dtype
-    x_layout: XLayout | None
-    channels: int
-    jumps: Traced | None
-    misses_jumps: bool
-    observe: Traced | None
-    saved_tree: Any
-    events: tuple[EventRule, ...]
-    obstacle: str | None
-    constant_energy: Traced | None
-
-
 class Bound(NamedTuple):
-    """The functions, their arrays, and for each 0 if it has an axis of members, or else None."""
+    """A program, its arrays, and for each 0 if it has an axis of members, or else None."""
 
-    functions: Functions
+    program: Program
     arrays: list[Any]
     axes: list[int | None]
 
@@ -71,18 +46,19 @@ class Wanted:
     Attributes:
         events: Each by the name of its argument, with the user's own functions in its rule.
         knots: Whether steps end at all knots of signals, and not only at their jumps.
-        restores: Which invariants the method needs to know.
+        lifted: As in `Dynamics`.
         on_orbit: Whether a bath's damping joins Dh in the velocity, and so is no force.
     """
 
     system: System
+    method: Method
     dtype: np.dtype
     x_layout: XLayout | None
     save_fn: StateFunction | None
-    events: tuple[tuple[str, EventRule], ...] | None
+    events: tuple[tuple[str, EventRule], ...] = ()
     knots: bool = False
-    restores: Restores = Restores.NOTHING
-    on_orbit: bool = False
+    lifted: bool = False
+    on_orbit: bool = True
 
 
 def bind(wanted: Wanted, args: Any, args_axis: Any, members: int, time_type: np.dtype) -> Bound:
@@ -92,9 +68,9 @@ def bind(wanted: Wanted, args: Any, args_axis: Any, members: int, time_type: np.
         types = wanted.dtype, time_type
         layout, arrays, axes = split_args(args, args_axis, members, types, integers)
         plain = wanted.save_fn is None and not wanted.events and len(arrays) == len(layout.leaves)
-        tracing = _remembered if plain and wanted.system._is_immutable else _functions
-        functions, passed = tracing(wanted, layout, time_type)
-        return Bound(functions, arrays + passed, axes + [None] * len(passed))
+        tracing = _remembered if plain and wanted.system._is_immutable else _program
+        program, passed = tracing(wanted, layout, time_type)
+        return Bound(program, arrays + passed, axes + [None] * len(passed))
 
     # An integer that sets a size cannot be traced, and not all functions take two precisions.
     has_integers = int in map(type, jax.tree.leaves(args))
@@ -111,10 +87,8 @@ def bind(wanted: Wanted, args: Any, args_axis: Any, members: int, time_type: np.
     return attempt(*last)
 
 
-def _functions(
-    wanted: Wanted, layout: ArgsLayout, time_type: np.dtype
-) -> tuple[Functions, list[Any]]:
-    """The functions, and what they close over that is to be passed to them."""
+def _program(wanted: Wanted, layout: ArgsLayout, time_type: np.dtype) -> tuple[Program, list[Any]]:
+    """The program, and what its functions close over that is to be passed to them."""
     system, dtype, x_layout = wanted.system, wanted.dtype, wanted.x_layout
     groups = () if x_layout is None else x_layout.groups
     mu, x = (ShapeDtypeStruct((size,), dtype) for size in (system.algebra.dim, sum(groups)))
@@ -167,7 +141,7 @@ def _functions(
             traced(reset, rule.reset, lambda x: [checks.checked_reset(x, reset, mu, x_layout)]),
         ]
 
-    own = [observe, *(f for event in wanted.events or () for f in traced_event(*event))]
+    own = [observe, *(f for event in wanted.events for f in traced_event(*event))]
 
     passed = [strongly(x, x.dtype) for x in passed]
     shapes = (*layout.shapes, *(ShapeDtypeStruct(x.shape, x.dtype) for x in passed))
@@ -176,35 +150,34 @@ def _functions(
         dynamics, obstacle = parts.dynamics(system.algebra, system.sign, signature, groups)
         jumps, misses = declared_jumps(parts.present, signature, wanted.knots)
         own, obstacles = zip(*(with_tangent(f, signature) if f else (None, None) for f in own))  # type: ignore[assignment]  # noqa: B905
-        dynamics = replace(dynamics, invariants=_invariants(wanted, parts, signature))
+        invariants = _invariants(wanted, parts, signature)
+    dynamics = replace(dynamics, lifted=wanted.lifted, resolvent=resolvent, invariants=invariants)
     observe, *of_events = own
-    pairs = zip(wanted.events or (), of_events[::2], of_events[1::2], strict=True)
+    pairs = zip(wanted.events, of_events[::2], of_events[1::2], strict=True)
     events = tuple(replace(rule, condition=f, reset=reset) for (_, rule), f, reset in pairs)
-    return Functions(
-        dynamics if resolvent is None else replace(dynamics, resolvent=resolvent),
+    return Program(
+        Problem(dynamics, wanted.method, observe, events),
         time_type,
         x_layout,
-        parts.channels,
         jumps,
         misses,
-        observe,
         saved_tree,
-        events,
-        next(filter(None, [obstacle, *obstacles]), None),
-        parts.energy if parts.keep_energy else None,
+        obstacle=next(filter(None, [obstacle, *obstacles]), None),
+        constant_energy=parts.energy if parts.keep_energy else None,
     ), passed
 
 
-_remembered = lru_cache(maxsize=64)(_functions)
+_remembered = lru_cache(maxsize=64)(_program)
 
 
 def _invariants(wanted: Wanted, parts: Parts, signature: Signature) -> Invariants | None:
     system, layout, attitude = wanted.system, wanted.x_layout, None
-    if wanted.restores is not Restores.EVERY_STEP:
-        if wanted.restores is Restores.NOTHING or parts.force is not None:
+    restores = Restores.NOTHING if wanted.lifted else wanted.method._restores(system.algebra)
+    if restores is not Restores.EVERY_STEP:
+        if restores is Restores.NOTHING or parts.force is not None:
             return None
         casimirs, complete = known_casimirs(system.algebra, quick=True)
-        has_energy = wanted.restores is Restores.ENERGY_TOO and parts.keep_energy
+        has_energy = restores is Restores.ENERGY_TOO and parts.keep_energy
         energy = with_tangent(parts.energy, signature)[0] if has_energy else None
         return Invariants(energy, casimirs, None, True) if complete else None
 

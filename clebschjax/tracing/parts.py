@@ -1,6 +1,6 @@
 """From the traced functions of a system to its `Dynamics`."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -57,9 +57,21 @@ def _dynamics(
     white = None if noise is None else ShapeDtypeStruct((parts.channels,), signature.mu.dtype)
     signature = signature._replace(inputs=(signature.inputs[0], white))
 
-    def hamiltonian(t: Array, mu: Array, x: Any, inputs: Any) -> Array:
-        value = energy(t, mu, x, inputs)
-        return value if noise is None else value + jnp.sum(noise(t, mu, x, inputs) * inputs[1])
+    def shaking(t: Array, mu: Array, x: Any, inputs: Any) -> Array:
+        """The term that noise adds to h."""
+        assert noise is not None
+        return jnp.sum(noise(t, mu, x, inputs) * inputs[1])
+
+    def hamiltonian(*point: Any) -> Array:
+        return energy(*point) + shaking(*point) if noise else energy(*point)
+
+    def damped_gradient(t: Array, mu: Array, *rest: Any) -> Array:
+        """Damping moves μ along its orbit. As a part of Dh it does so in each method's step too."""
+        assert damping is not None
+        gradient, alpha = jax.grad(energy, argnums=1)(t, mu, *rest), damping(t, mu, *rest)
+        with jax.named_scope(ALGEBRAIC):
+            gradient -= sign * alpha * descent(algebra, gradient, mu)
+        return gradient + jax.grad(shaking, argnums=1)(t, mu, *rest) if noise else gradient
 
     try:
         gradient = trace(jax.grad(hamiltonian, argnums=1), signature, None)
@@ -78,31 +90,16 @@ def _dynamics(
         rates = trace(all_rates, signature, None)
 
     if damping is not None:
-        gradient = trace(partial(_damped_gradient, parts, algebra, sign), signature, None)
+        gradient = trace(damped_gradient, signature, None)
 
     given = {"gradient": with_fewer_transforms(gradient), "force": force, "rates": rates}
     usable = {name: with_tangent(x, signature) for name, x in given.items() if x is not None}
     functions: dict[str, Any] = given | {name: x for name, (x, _) in usable.items()}
     degree = max(degree_in_mu(x) for x in (energy, noise) if x is not None)
     autonomous = not any(x.reads_time for x in given.values() if x is not None)
-    dynamics = Dynamics(
-        algebra, sign, **functions, groups=groups, degree=degree, autonomous=autonomous
-    )
+    facts = {"dtype": signature.mu.dtype, "channels": parts.channels, "autonomous": autonomous}
+    dynamics = Dynamics(algebra, sign, **functions, groups=groups, degree=degree, **facts)
     return dynamics, next((reason for _, reason in usable.values() if reason), None)
-
-
-def _damped_gradient(
-    parts: Parts, algebra: LieAlgebra, sign: int, t: Array, mu: Array, x: Any, inputs: Any
-) -> Array:
-    """Damping moves μ along its orbit. As a part of Dh it does so in each method's step too."""
-    energy, noise, damping = parts.energy, parts.noise, parts.damping
-    assert damping is not None
-    gradient, alpha = jax.grad(energy, argnums=1)(t, mu, x, inputs), damping(t, mu, x, inputs)
-    with jax.named_scope(ALGEBRAIC):
-        gradient -= sign * alpha * descent(algebra, gradient, mu)
-    if noise is None:
-        return gradient
-    return gradient + jax.grad(lambda mu: jnp.sum(noise(t, mu, x, inputs) * inputs[1]))(mu)
 
 
 _remembered = lru_cache(maxsize=64)(_dynamics)

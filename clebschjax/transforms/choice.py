@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from math import inf, prod
+from math import inf
 from typing import Any, NamedTuple
 
 import jax
@@ -100,7 +100,7 @@ def choose_backend(
 
 def count_unknowns(problem: Problem) -> int:
     """How many numbers a step has to find."""
-    return prod(problem.schemes()[0].shape) + problem.dynamics.size
+    return problem.method._footprint(problem.dynamics).unknowns + problem.dynamics.size
 
 
 def _is_lattice(problem: Problem) -> bool:

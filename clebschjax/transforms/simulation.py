@@ -10,7 +10,7 @@ from jax import Array, ShapeDtypeStruct, lax
 
 from clebschjax.core.masked import total
 from clebschjax.core.warnings import warn
-from clebschjax.methods.gauss.scheme import Sum
+from clebschjax.methods.step import Sum
 from clebschjax.stepping.loop import Derivatives, Run, RunState
 from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.reverse import Plan, ReverseSweep
@@ -144,7 +144,7 @@ class Simulation(Operation):
         return jax.tree.leaves(values), jax.tree.leaves(report)
 
     def noting(self, moving: Sequence[int]) -> Operation:
-        if self.problem.channels and any(rule.condition for rule in self.problem.events):
+        if self.problem.dynamics.channels and any(rule.condition for rule in self.problem.events):
             warn(
                 "This derivative follows each path of the noise. It misses that a path's first "
                 "passage jumps as a zero comes or goes, so that of a mean over paths is too small. "

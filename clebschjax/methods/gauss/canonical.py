@@ -10,8 +10,8 @@ from jax import Array
 from clebschjax.geometry.quick_lift import quick_lift
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.gauss.orbit import OrbitScheme, Velocity
-from clebschjax.methods.gauss.scheme import Scale, Step, Sum
 from clebschjax.methods.gauss.tableau import Tableau
+from clebschjax.methods.step import Scale, Step, Sum
 
 
 class _OnCotangentBundle(OrbitScheme):
@@ -70,7 +70,7 @@ class AutomaticLift(_OnCotangentBundle):
     def enter(self, u: Sum, scale: Scale) -> tuple[Sum, Array]:
         q, p, good = self._lift(u.value * (1 / scale.mu))
         z = jnp.concatenate([q, p])
-        return Sum(z, jnp.zeros_like(z)), good
+        return Sum.exactly(z), good
 
     def project(self, y: Array, scale: Scale) -> Array:
         return scale.mu * self._lift.momentum(*jnp.split(y, 2))

@@ -7,8 +7,8 @@ from jax import Array
 from clebschjax.geometry.realizations import Realization
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.gauss.orbit import OrbitScheme, Velocity
-from clebschjax.methods.gauss.scheme import Scale, Step, Sum
 from clebschjax.methods.gauss.tableau import Tableau
+from clebschjax.methods.step import Scale, Step, Sum
 
 
 class Collective(OrbitScheme):

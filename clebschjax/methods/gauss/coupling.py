@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from clebschjax.methods.dynamics import largest_in_group
-from clebschjax.methods.gauss.scheme import Scale, Scheme, Step, Sum, power_of_two
+from clebschjax.methods.gauss.scheme import Scheme
+from clebschjax.methods.step import Scale, Step, Sum, power_of_two
 
 
 class Coupled(Scheme):
@@ -80,5 +81,5 @@ def _joined(first: Array, second: Any) -> Array:
 
 
 def with_extra_states(scheme: Scheme) -> Scheme:
-    """The scheme, extended by x if its system has any. An explicit one has it already."""
-    return scheme if scheme.dynamics.rates is None or not scheme.shape[1] else Coupled(scheme)
+    """The scheme, extended by x if its system has any."""
+    return scheme if scheme.dynamics.rates is None else Coupled(scheme)

@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 
 from clebschjax.core.arrays import contract
 from clebschjax.methods.dynamics import Dynamics, at_points, generic_direction
-from clebschjax.methods.gauss.scheme import Step
+from clebschjax.methods.step import Step
 
 
 def local_error(dynamics: Dynamics, step: Step, u: Array, changes: Array) -> Array:

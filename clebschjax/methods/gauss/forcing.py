@@ -18,8 +18,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from clebschjax.methods.gauss.orbit import OrbitScheme
-from clebschjax.methods.gauss.scheme import Scale, Scheme, Step, Sum
+from clebschjax.methods.gauss.scheme import Scheme
 from clebschjax.methods.gauss.stiffness import implicit_part
+from clebschjax.methods.step import Scale, Step, Sum
 
 
 class Forced(Scheme):

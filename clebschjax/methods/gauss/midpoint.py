@@ -17,8 +17,8 @@ from clebschjax.algebra.bases.matrices import MatrixBasis
 from clebschjax.core.arrays import product
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.gauss.orbit import OrbitScheme, Velocity
-from clebschjax.methods.gauss.scheme import Step
 from clebschjax.methods.gauss.tableau import Tableau
+from clebschjax.methods.step import Step
 
 
 class Midpoint(OrbitScheme):

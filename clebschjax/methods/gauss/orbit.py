@@ -6,7 +6,8 @@ from functools import partial
 
 from jax import Array
 
-from clebschjax.methods.gauss.scheme import Scheme, Step
+from clebschjax.methods.gauss.scheme import Scheme
+from clebschjax.methods.step import Step
 
 Velocity = Callable[[Array], Array]
 """Maps the states at the stages to the x_i = sign·dt·b_i·Dh, which move μ by −ad*_x μ."""

@@ -1,84 +1,14 @@
-"""What a run needs to know about a method: the stage equations of one step."""
+"""The stage equations of one step of a Gauss method."""
 
 from abc import ABC, abstractmethod
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from clebschjax.methods.dynamics import Dynamics, Function, at_points
+from clebschjax.methods.dynamics import Dynamics, Function
 from clebschjax.methods.gauss.tableau import Tableau
-
-
-class Scale(NamedTuple):
-    """Powers of two near the size of μ and of each entry of x.
-
-    Schemes divide by them to make their unknowns free of units, so that one test of convergence
-    serves at any scale.
-    """
-
-    mu: Array
-    x: Array | None = None
-
-
-class Step(NamedTuple):
-    """The circumstances of one step.
-
-    Attributes:
-        t: The time at its start, which may be more precise than the state.
-        dt: Its length.
-        window: The least and the greatest time that lie between the jumps around it, if any.
-        args: What the functions of the system take.
-        scale: The size of the state.
-        x: The extra states at its start, and their increments at the stages, if there are any.
-    """
-
-    t: Array
-    dt: Array
-    window: tuple[Array, Array] | None
-    args: Any
-    scale: Scale
-    x: tuple[Array, Array] | None = None
-
-    @property
-    def length(self) -> Array:
-        """dt, in the precision of the state."""
-        return self.dt.astype(self.scale.mu.dtype)
-
-    def times(self, nodes: np.ndarray) -> Array:
-        times = self.t + self.dt * nodes.astype(self.dt.dtype)
-        if self.window is None:
-            return times
-        return times + lax.stop_gradient(jnp.clip(times, *self.window) - times)
-
-    def times_inside(self, nodes: np.ndarray) -> Array:
-        """Those at the two ends lie just inside, which puts a jump there on its proper side."""
-        rounding = jnp.finfo(self.t.dtype).eps * jnp.abs(self.t) * jnp.sign(self.dt)
-        inside = 8 * (rounding + float(jnp.finfo(self.scale.mu.dtype).eps) * self.dt)
-        sides = (nodes == 0).astype(self.dt.dtype) - (nodes == 1)
-        return self.times(nodes) + lax.stop_gradient(inside) * sides
-
-    def sample(self, function: Function, nodes: np.ndarray, mix: Any, mus: Array) -> Array:
-        """A function at some nodes. `mix` takes increments and a start to the values there."""
-        xs = None if self.x is None else mix(self.x[1], self.x[0])
-        return at_points(
-            partial(function, inputs=self.args), function.cost, self.times(nodes), mus, xs
-        )
-
-
-class Sum(NamedTuple):
-    """A running sum, with the part that rounding has so far left out of its value."""
-
-    value: Array
-    error: Array
-
-    def plus(self, increment: Array) -> "Sum":
-        """Add an increment by Kahan's compensated summation."""
-        owed = increment + self.error
-        value = self.value + owed
-        return Sum(value, owed - (value - self.value))
+from clebschjax.methods.step import Scale, Step, Sum, power_of_two
 
 
 class Scheme(ABC):
@@ -88,7 +18,7 @@ class Scheme(ABC):
     are proportional to dt for short steps, and are compared with one.
 
     Attributes:
-        shape: The shape of K, with the stages first. It has no entries in an explicit scheme.
+        shape: The shape of K, with the stages first.
         continues: Whether K are the increments of one polynomial, which predicts the next K.
     """
 
@@ -143,12 +73,3 @@ class Scheme(ABC):
         """factor·dt·b_i·function(t_i, μ_i, x_i) for each stage i."""
         values = step.sample(function, self.tableau.nodes, self.tableau.mix_by_parity, mus)
         return (factor * step.length * self.tableau.weights)[:, None] * values
-
-
-def power_of_two(size: Array) -> Array:
-    """A size with its mantissa cleared, and well within the range of its type. One for zero."""
-    precision = jnp.finfo(size.dtype)
-    limit = 2.0 ** (precision.maxexp * 7 // 8)
-    size = jnp.clip(jnp.where(size > 0, size, 1), 1 / limit, limit)
-    bits = lax.bitcast_convert_type(size, f"int{precision.bits}")
-    return lax.bitcast_convert_type(bits & -(1 << precision.nmant), size.dtype)

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from clebschjax.core.arrays import product
-from clebschjax.methods.gauss.scheme import Scheme, Step
+from clebschjax.methods.gauss.scheme import Scheme
+from clebschjax.methods.step import Step
 
 
 def implicit_part(scheme: Scheme, step: Step, change: Array) -> Array:

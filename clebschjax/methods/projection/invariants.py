@@ -17,7 +17,6 @@ from clebschjax.algebra.blocks import block_means
 from clebschjax.core.derivatives import with_tangent_of
 from clebschjax.core.masked import choose, repeat, repeat_reversibly
 from clebschjax.methods.dynamics import Dynamics, Invariants
-from clebschjax.methods.gauss.scheme import Step, Sum
 from clebschjax.methods.projection.newton import (
     Metric,
     Target,
@@ -26,6 +25,7 @@ from clebschjax.methods.projection.newton import (
     rate_along,
     size_of_terms,
 )
+from clebschjax.methods.step import Step, Sum
 
 # One iteration is the rule. On a singular orbit each only halves the distance.
 _MOST_ITERATIONS = 12

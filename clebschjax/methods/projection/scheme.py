@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from clebschjax.algebra.products import count_sites
 from clebschjax.methods.dynamics import Dynamics
-from clebschjax.methods.gauss.scheme import Step, Sum
 from clebschjax.methods.projection.invariants import Goal, Projection
 from clebschjax.methods.projection.newton import Target
 from clebschjax.methods.runge_kutta import combine, explicit_tableau, interpolate
+from clebschjax.methods.step import Step, Sum
 
 # Beyond so many operations in all, or for each site of a lattice, the stages are a loop.
 _WRITTEN_OUT = 6000
@@ -29,9 +29,7 @@ class Slopes(NamedTuple):
 
 
 class ProjectedScheme:
-    """It has no unknowns, and its state is u."""
-
-    shape, continues = (1, 0), False
+    """An explicit pair of some order, with the projection of its steps."""
 
     def __init__(self, dynamics: Dynamics, order: int) -> None:
         assert dynamics.invariants is not None and dynamics.invariants.energy is not None

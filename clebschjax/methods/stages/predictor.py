@@ -68,7 +68,7 @@ class Predictor:
         zeros, zero = jnp.zeros(self.scheme.shape, dtype), jnp.zeros((), dtype)
         depth = _DEPTH if zeros.size <= _MANY_UNKNOWNS else _DEPTH_OF_MANY
         depth = depth if dtype.itemsize > 4 else _DEPTH_FLOAT32
-        remembers = self.equal and self.smooth and zeros.size and not takes_long_steps(self.scheme)
+        remembers = self.equal and self.smooth and not takes_long_steps(self.scheme)
         ring = jnp.zeros((depth, *zeros.shape), dtype) if remembers else None
         return History(zeros, jnp.int32(1), ring, None if self.equal else (zero, zero))
 

@@ -36,7 +36,7 @@ def _jvp(
     solver: StageSolver, equations: Equations, primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
     unknowns, (_, active, operands) = solution(solver, equations, *primals), primals
-    if not unknowns.size or not nonzero(tangents[2]):
+    if not nonzero(tangents[2]):
         return unknowns, jnp.zeros_like(unknowns)
     _, source = along(partial(equations.image, unknowns), operands, nonzero(tangents[2]))
     _, slope = jax.linearize(lambda k: equations.image(k, operands), unknowns)

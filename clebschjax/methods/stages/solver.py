@@ -56,8 +56,6 @@ def _solve(
     solver: StageSolver, equations: Equations, guess: Guess, active: Array, operands: Any
 ) -> Stages:
     none = jnp.zeros_like(guess.ahead)
-    if guess.unknowns.size == 0:
-        return Stages(guess.unknowns, active, none, none)
     iterate = partial(newton, equations, guess.unknowns, operands=operands, stiff=solver.sweeps)
     if not solver.sweeps:
         unknowns, converged, iterations = iterate(active)

@@ -14,6 +14,7 @@ from jax.custom_batching import sequential_vmap
 from clebschjax.core.settings import own_settings
 from clebschjax.geometry.attitude import KEY
 from clebschjax.geometry.coupled import CoupledSystem, System
+from clebschjax.methods.rk4 import RK4
 from clebschjax.solving import inputs
 from clebschjax.stability.leaves.basis import Basis, basis_of, renumbered
 from clebschjax.tracing.arguments import XLayout, split_args
@@ -140,22 +141,24 @@ def traced_field(
             "without the noise, or at no temperature, and search that."
         )
     layout, x, _ = inputs.checked_x(system, x0, None)
-    wanted = Wanted(system, mu.dtype, layout, system.energy if energy else None, None)
+    # Nothing is run here, and RK4 is the method that asks for no more than the plain equations.
+    save_fn = system.energy if energy else None
+    wanted = Wanted(system, RK4(), mu.dtype, layout, save_fn, on_orbit=False)
     bound = bind(wanted, args, None, 1, mu.dtype)
-    functions = bound.functions
-    if not functions.dynamics.autonomous:
+    program = bound.program
+    if not program.dynamics.autonomous:
         raise ValueError(
             "This system reads the time t, and equilibria and periodic orbits are defined here for "
             "equations that do not. Freeze the time, by passing it in args in place of t."
         )
-    if functions.obstacle is not None:
+    if program.obstacle is not None:
         raise TypeError(
-            f"The search needs the equations' Jacobian, and JAX has none: {functions.obstacle} "
+            f"The search needs the equations' Jacobian, and JAX has none: {program.obstacle} "
             "Write the system with jax.numpy, or give it a rule with jax.custom_jvp."
         )
     attitude = _attitude(system, layout) if layout else ()
     equations = Field(
-        bound.arrays, functions.dynamics, functions.observe, layout, attitude, mu.dtype
+        bound.arrays, program.dynamics, program.problem.observe, layout, attitude, mu.dtype
     )
     return equations, mu, x
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from clebschjax.core.arrays import larger, smaller
 from clebschjax.methods.dynamics import generic_direction
-from clebschjax.methods.gauss.scheme import Step
+from clebschjax.methods.step import Step
 from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.state import Sides
 

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from clebschjax.core.arrays import larger
 from clebschjax.core.masked import choose, repeat, when
-from clebschjax.methods.gauss.scheme import Step
+from clebschjax.core.status import Status
+from clebschjax.methods.step import Step
 from clebschjax.stepping.events.conditions import (
     Conditions,
     Sample,
@@ -19,10 +20,9 @@ from clebschjax.stepping.events.conditions import (
 )
 from clebschjax.stepping.events.firing import Firing, Log, blank_log, located, logged, needs_entry
 from clebschjax.stepping.events.intervals import estimated_zeros, is_settled
+from clebschjax.stepping.interior import Interior
 from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.state import EventState, Position, Sides
-from clebschjax.stepping.status import Status
-from clebschjax.stepping.steppers.interior import Interior
 from clebschjax.stepping.timetable import Clock
 
 # So many points may be examined before a step reaches its end.

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from clebschjax.stepping.events.conditions import condition_values
+from clebschjax.stepping.interior import Interior
 from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.state import blank_rows, write_row
-from clebschjax.stepping.steppers.interior import Interior
 
 
 class Firing(NamedTuple):
@@ -59,7 +59,7 @@ def located(interior: Interior, firing: Firing, wanted: Array, order: int) -> tu
     It moves with the zero of the first condition that fired, and otherwise with the step's end.
     From the zero itself, each of Newton's steps changes no value and gets one more order right.
     """
-    problem, fraction = interior.stepper.problem, lax.stop_gradient(firing.fraction)
+    problem, fraction = interior.problem, lax.stop_gradient(firing.fraction)
     conditions = [k for k, rule in enumerate(problem.events) if rule.condition is not None]
     if not conditions:
         return interior.time(fraction), interior.state(fraction, wanted)

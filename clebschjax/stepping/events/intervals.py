@@ -11,7 +11,7 @@ from jax import Array
 
 from clebschjax.core.arrays import larger, smaller
 from clebschjax.stepping.events.conditions import Conditions, Sample
-from clebschjax.stepping.steppers.interior import Interior
+from clebschjax.stepping.interior import Interior
 
 # A dip that the cubic does not fit is halved down to this share of a step, however shallow it is.
 _NARROWEST_HIDDEN_DIP = 2.0**-8

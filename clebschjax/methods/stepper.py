@@ -1,18 +1,42 @@
 """What the loop of a run asks of a stepper."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax.methods.gauss.scheme import Scale, Step, Sum
+from clebschjax.core.derivatives import pull_back
+from clebschjax.core.status import Status
+from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.projection.invariants import Projection
-from clebschjax.stepping.problem import Inputs, Problem
-from clebschjax.stepping.state import Checkpoint
-from clebschjax.stepping.status import Status
-from clebschjax.stepping.timetable import Clock
+from clebschjax.methods.step import Scale, Step, Sum
+
+
+class Tolerance(NamedTuple):
+    """What error control is asked for. `atol` has an entry for each of the state, or is None."""
+
+    rtol: Array
+    atol: Array | None
+    max_steps: Any
+    max_dt: Array | None = None
+
+
+class Course(NamedTuple):
+    """What a stepper is told of its run.
+
+    Attributes:
+        tolerance: That of error control, if there is any. It has no derivative.
+        is_regular: Whether all steps have one length.
+        has_resets: Whether events change the state between steps.
+        derivatives: How many times the run is differentiated.
+    """
+
+    tolerance: Tolerance | None
+    is_regular: bool
+    has_resets: bool
+    derivatives: int
 
 
 class Attempt(NamedTuple):
@@ -55,37 +79,35 @@ class Estimate(NamedTuple):
 
 
 class Taped(NamedTuple):
-    """A step as the reverse sweep finds it: from a state, between two clocks."""
+    """A step as the reverse sweep finds it.
+
+    Attributes:
+        record: That of its `Attempt`.
+        y: The state at its start.
+        step: Makes the step from the run's `inputs`, whose `wanted` leaves get cotangents.
+    """
 
     record: Any
     y: Array
-    before: Clock
-    after: Clock
-    scale: Scale
+    step: Callable[[Any], Step]
+    inputs: Any
+    wanted: Sequence[int]
 
-    def step(self, problem: Problem, inputs: Inputs) -> Step:
-        return problem.step(inputs, self.before, self.after, self.scale)
+    def pull_back(self, function: Callable[[Array, Step], Any], cotangent: Any) -> list[Array]:
+        """The cotangents of y and of the wanted inputs, from that of function(y, step)."""
+        point, places = (self.y, self.inputs), [0, *(1 + i for i in self.wanted)]
+        return pull_back(lambda x: function(x[0], self.step(x[1])), point, places, cotangent)
 
 
 class Stepper(ABC):
-    """A scheme, ready to take steps. Its state y is u, unless it overrides `enter` and the rest.
+    """Takes the steps of one run. Its state y is u, unless it overrides `enter` and the rest."""
 
-    Attributes:
-        order: The power of dt in the ratio of its error to the tolerance.
-        caution: The share of the step that the error seems to allow which is tried next.
-        most_sweeps: How many a step should take at most under error control, if it has any.
-    """
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
 
-    order: int
-    caution: float
-    most_sweeps: int | None = None
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.dynamics = problem, problem.dynamics
-
-    @abstractmethod
     def scale(self, u: Array, step: Step) -> Scale:
         """The scale for a segment that starts with this step."""
+        return Scale(jnp.ones((), u.dtype))
 
     def enter(self, u: Sum, scale: Scale) -> tuple[Sum, Any]:
         """The state y over u, and whether the stepper can start from it."""
@@ -110,14 +132,18 @@ class Stepper(ABC):
         if self.dynamics.invariants is None:
             return None
         values = lax.stop_gradient(Projection.at(self.dynamics, step).levels(u)[0])
-        return Sum(values, jnp.zeros_like(values))
+        return Sum.exactly(values)
 
-    def clear_round_off(self, at: Checkpoint, step: Step) -> Checkpoint:
+    def clear_round_off(self, u: Sum, levels: Sum, step: Step) -> tuple[Sum, Sum]:
         """The end of a segment, without the round-off that its steps left in the invariants."""
-        return at
+        return u, levels
 
     def first_history(self, backward: bool) -> Any:
         """What it remembers of earlier steps, before the first of a segment."""
+        return None
+
+    def blank_record(self, history: Any, levels: Sum | None) -> Any:
+        """Any value in the form of an attempt's `record`."""
         return None
 
     def learn(self, history: Any, turn: Array, attempt: Attempt, taken: Array) -> Any:
@@ -129,19 +155,9 @@ class Stepper(ABC):
     ) -> Attempt:
         """Try a step, after so many turns of the segment."""
 
-    @abstractmethod
-    def estimate(self, attempt: Attempt) -> Estimate:
-        """The error of the state."""
-
-    @abstractmethod
-    def estimate_tangent(
-        self, attempt: Attempt, of_u: Array, of_args: dict[int, Array]
-    ) -> Estimate:
-        """The error of the step's derivative, along changes of u and of some of the args."""
-
-    @abstractmethod
     def dense_output(self, stages: Any, y: Sum, step: Step, needed: Array | None) -> Any:
         """The floats from which `within` finds states, if they are needed or that is not said."""
+        return None
 
     @abstractmethod
     def within(
@@ -154,24 +170,40 @@ class Stepper(ABC):
             back: Whether the result must have a reverse mode.
         """
 
-    @abstractmethod
     def recall(self, record: Any, y: Array, step: Step) -> Any:
         """The stages of an attempt, from its record."""
+        return None
 
     @abstractmethod
     def pull_back(
-        self,
-        inputs: Inputs,
-        wanted: Sequence[int],
-        history: Any,
-        turn: Array,
-        taped: Taped,
-        cotangent: Array,
-        active: Array,
+        self, history: Any, turn: Array, taped: Taped, cotangent: Array, active: Array
     ) -> tuple[list[Array], Any, Array]:
         """From the cotangent of y after a step to those before it.
 
         Returns:
-            The cotangents of y and of the wanted leaves of the inputs, the new history, and
-            whether they could be found.
+            Those of `Taped.pull_back`, the new history, and whether they could be found.
         """
+
+
+class AdaptiveStepper(Stepper):
+    """One that estimates its error, and so can serve error control.
+
+    Attributes:
+        order: The power of dt in the ratio of its error to the tolerance.
+        caution: The share of the step that the error seems to allow which is tried next.
+        most_sweeps: How many a step should take at most, if it has any.
+    """
+
+    order: int
+    caution: float
+    most_sweeps: int | None = None
+
+    @abstractmethod
+    def estimate(self, attempt: Attempt) -> Estimate:
+        """The error of the state."""
+
+    @abstractmethod
+    def estimate_tangent(
+        self, attempt: Attempt, of_u: Array, of_args: dict[int, Array]
+    ) -> Estimate:
+        """The error of the step's derivative, along changes of u and of some of the args."""

@@ -1,6 +1,5 @@
 """Steps of a scheme with stage equations. Its interior is a shorter step from the same state."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,20 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax.core.derivatives import along, pull_back
+from clebschjax.core.derivatives import along
 from clebschjax.core.masked import choose
+from clebschjax.core.status import Status
 from clebschjax.methods.gauss.error import linear_error, local_error, tangent_error
-from clebschjax.methods.gauss.scheme import Scale, Scheme, Step, Sum
+from clebschjax.methods.gauss.scheme import Scheme
 from clebschjax.methods.projection.invariants import Projection
 from clebschjax.methods.stages.equations import ADJOINT, Equations
 from clebschjax.methods.stages.predictor import History, Predictor, rescaled, takes_long_steps
 from clebschjax.methods.stages.reversible import solution
 from clebschjax.methods.stages.solver import Stages, StageSolver
 from clebschjax.methods.stages.sweeps import MAX_SWEEPS
-from clebschjax.stepping.problem import Inputs, Problem
-from clebschjax.stepping.state import Checkpoint
-from clebschjax.stepping.status import Status
-from clebschjax.stepping.steppers.base import Attempt, Estimate, Stepper, Taped
+from clebschjax.methods.step import Scale, Step, Sum
+from clebschjax.methods.stepper import AdaptiveStepper, Attempt, Course, Estimate, Taped
 
 # An entry counts as no smaller than this fraction of the largest of its kind.
 _SMALLEST_ENTRY = 1e-3
@@ -32,31 +30,30 @@ _MOST_SWEEPS, _MOST_AFTER_A_CLOSE_GUESS = MAX_SWEEPS - 10, 26
 _SAVED_BY_SLACK = 2
 
 
-class ImplicitStepper(Stepper):
+class GaussStepper(AdaptiveStepper):
     """A scheme with the solvers for its stages.
 
     Args:
+        sweeps: Whether sweeps come before Newton's iteration.
         last_resort: Whether Newton's iteration takes over where sweeps fail. Otherwise the step
             is left to another scheme, or to a shorter step.
     """
 
     caution = 0.9
 
-    def __init__(self, problem: Problem, scheme: Scheme, inputs: Inputs, last_resort: bool) -> None:
-        super().__init__(problem)
-        self.scheme, self.order, self._is_adaptive = (
-            scheme,
-            2 * scheme.shape[0],
-            bool(inputs.tolerance),
-        )
-        margin, slack, alternates = _leeway(problem, scheme, inputs)
+    def __init__(self, scheme: Scheme, course: Course, sweeps: bool, last_resort: bool) -> None:
+        super().__init__(scheme.dynamics)
+        self.scheme, self.order = scheme, 2 * scheme.shape[0]
+        self._is_adaptive = course.tolerance is not None
+        margin, slack, alternates = _leeway(scheme, course)
         most = _MOST_AFTER_A_CLOSE_GUESS if scheme.continues else _MOST_SWEEPS
         self.most_sweeps = most - _SAVED_BY_SLACK if slack > 1 else most
-        sweeps = problem.method.stage_solver != "newton"
         self._solver = StageSolver(sweeps, newton=last_resort and not self._is_adaptive)
         # Adjoint equations, and steps to a given time, cannot be made shorter.
         self._patient_solver = StageSolver(sweeps, newton=last_resort)
-        self._predictor = Predictor(scheme, inputs.is_regular, inputs.noise is None, alternates)
+        self._predictor = Predictor(
+            scheme, course.is_regular, not self.dynamics.channels, alternates
+        )
         self._adjoint_predictor = replace(self._predictor, alternates=False, backward=True)
         # Through `jit`, each is traced once however often it is used.
         self._sweep, self._increment = jax.jit(scheme.sweep), jax.jit(scheme.increment)
@@ -77,15 +74,16 @@ class ImplicitStepper(Stepper):
     def leave(self, entry: Sum, start: Array, y: Sum, scale: Scale) -> Sum:
         return self.scheme.leave(entry, start, y, scale)
 
-    def clear_round_off(self, at: Checkpoint, step: Step) -> Checkpoint:
-        if at.levels is None:
-            return at
-        point = lax.stop_gradient((at.u.value, at.levels.value))
-        move, levels = Projection.at(self.dynamics, step).clearing(*point)
-        return at._replace(u=at.u.plus(move), levels=Sum(levels, at.levels.error))
+    def clear_round_off(self, u: Sum, levels: Sum, step: Step) -> tuple[Sum, Sum]:
+        point = lax.stop_gradient((u.value, levels.value))
+        move, values = Projection.at(self.dynamics, step).clearing(*point)
+        return u.plus(move), Sum(values, levels.error)
 
     def first_history(self, backward: bool) -> History:
-        return (self._adjoint_predictor if backward else self._predictor).start(self.problem.dtype)
+        return (self._adjoint_predictor if backward else self._predictor).start(self.dynamics.dtype)
+
+    def blank_record(self, history: History, levels: Sum | None) -> Array:
+        return history.last
 
     def learn(self, history: History, turn: Array, attempt: Attempt, taken: Array) -> History:
         return self._predictor.learn(history, turn, attempt.stages, attempt.step.length, taken)
@@ -167,27 +165,19 @@ class ImplicitStepper(Stepper):
         return Stages(record, jnp.ones((), bool), none, none)
 
     def pull_back(
-        self,
-        inputs: Inputs,
-        wanted: Sequence[int],
-        history: History,
-        turn: Array,
-        taped: Taped,
-        cotangent: Array,
-        active: Array,
+        self, history: History, turn: Array, taped: Taped, cotangent: Array, active: Array
     ) -> tuple[list[Array], History, Array]:
-        unknowns, y, step = taped.record, taped.y, taped.step(self.problem, inputs)
+        unknowns, y, step = taped.record, taped.y, taped.step(taped.inputs)
         (source,) = jax.vjp(lambda k: self._increment(k, y, step), unknowns)[1](cotangent)
         _, transposed = jax.vjp(lambda k: self._equations.image(k, (y, step)), unknowns)
         guess = self._adjoint_predictor.guess(history, turn, step.length)
         stages = self._patient_solver.solve(ADJOINT, guess, active, (source, transposed))
 
-        def whole(point: tuple[Array, Inputs]) -> tuple[Array, Array]:
-            at = point[0], taped.step(self.problem, point[1])
-            return at[0] + self._increment(unknowns, *at), self._equations.image(unknowns, at)
+        def whole(y: Array, step: Step) -> tuple[Array, Array]:
+            end = y + self._increment(unknowns, y, step)
+            return end, self._equations.image(unknowns, (y, step))
 
-        positions = [0, *(1 + i for i in wanted)]
-        pulled = pull_back(whole, (y, inputs), positions, (cotangent, source + stages.unknowns))
+        pulled = taped.pull_back(whole, (cotangent, source + stages.unknowns))
         stages = stages._replace(unknowns=choose(active, stages.unknowns, history.last))
         history = self._adjoint_predictor.learn(history, turn, stages, step.length, active)
         return pulled, history, stages.converged
@@ -201,20 +191,20 @@ class _Leeway(NamedTuple):
     alternates: bool
 
 
-def _leeway(problem: Problem, scheme: Scheme, inputs: Inputs) -> _Leeway:
+def _leeway(scheme: Scheme, course: Course) -> _Leeway:
     """What sweeps leave undone tends to have one sign, and adds up unless the run clears it.
 
     A run clears nothing from x, nor what came before a reset, and a Poisson method nothing from
     the energy. A large state takes too few steps for anything to add up.
     """
-    dynamics, invariants = problem.dynamics, problem.dynamics.invariants
+    dynamics, invariants = scheme.dynamics, scheme.dynamics.invariants
     is_large = dynamics.size > 1000
-    if invariants is not None and not dynamics.groups and not problem.has_resets:
+    if invariants is not None and not dynamics.groups and not course.has_resets:
         may_drift = invariants.energy is None and not is_large
         # From order 6 on, the energy's band is narrow enough for a drift to show.
         roundings = 4 if may_drift and scheme.shape[0] > 2 else 16
         return _Leeway(roundings, roundings, may_drift)
     if takes_long_steps(scheme):
         # Rounding itself has a larger bias there.
-        return _Leeway(None if is_large else 2.0**-3, 1, not inputs.is_regular)
+        return _Leeway(None if is_large else 2.0**-3, 1, not course.is_regular)
     return _Leeway(None if is_large else 2.0**-10, 1, True)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from clebschjax.core.masked import choose
-from clebschjax.methods.gauss.scheme import Step, Sum
-from clebschjax.stepping.problem import Inputs
-from clebschjax.stepping.steppers.base import Stepper
+from clebschjax.methods.step import Step, Sum
+from clebschjax.methods.stepper import Stepper
+from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.timetable import Clock
 
 
@@ -31,6 +31,7 @@ class Interior:
         reversible: Whether its states must have a reverse mode.
     """
 
+    problem: Problem
     stepper: Stepper
     inputs: Inputs
     before: Clock
@@ -53,7 +54,7 @@ class Interior:
         step, dense, inside = self.step, self.dense, fraction < 1
         part = step._replace(t=jnp.where(inside, step.t, step.t + step.dt), dt=self._part(fraction))
         if bridged and self.inputs.noise is not None:
-            white = self.stepper.problem.white(self.inputs, self.before, part.dt)
+            white = self.problem.white(self.inputs, self.before, part.dt)
             part = part._replace(args=(self.inputs.args, white))
         y = choose(inside, dense.start, dense.end)
         found = self.stepper.within(dense.output, step, y, part, fraction, wanted, self.reversible)

@@ -1,6 +1,5 @@
 """Steps of `Projected`. Its interior is its dense output, projected too."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,13 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from clebschjax.core.arrays import largest_size
-from clebschjax.core.derivatives import along, pull_back, with_tangent_of
+from clebschjax.core.derivatives import along, with_tangent_of
 from clebschjax.core.masked import choose, when
-from clebschjax.methods.gauss.scheme import Scale, Step, Sum
+from clebschjax.core.status import Status
 from clebschjax.methods.projection.scheme import ProjectedScheme, Slopes
-from clebschjax.stepping.problem import Inputs, Problem
-from clebschjax.stepping.status import Status
-from clebschjax.stepping.steppers.base import Attempt, Estimate, Stepper, Taped
+from clebschjax.methods.step import Step, Sum
+from clebschjax.methods.stepper import AdaptiveStepper, Attempt, Course, Estimate, Taped
 
 # A block counts as no smaller than this fraction of the largest of its kind.
 _SMALLEST_BLOCK = 1e-6
@@ -25,18 +23,17 @@ _USUAL_MOVE = 0.3
 _LONGEST_MOVE = 30
 
 
-class ExplicitStepper(Stepper):
+class ProjectedStepper(AdaptiveStepper):
     """A rejected step holds up all members of a vector, so this one is cautious."""
 
     caution = 0.8
 
-    def __init__(self, problem: Problem, scheme: ProjectedScheme, inputs: Inputs) -> None:
-        super().__init__(problem)
-        self.scheme, self.order = scheme, scheme.order
-        self._tolerance = lax.stop_gradient(inputs.tolerance)
+    def __init__(self, scheme: ProjectedScheme, course: Course) -> None:
+        super().__init__(scheme.dynamics)
+        self.scheme, self.order, self._tolerance = scheme, scheme.order, course.tolerance
 
-    def scale(self, u: Array, step: Step) -> Scale:
-        return Scale(jnp.ones((), u.dtype))
+    def blank_record(self, history: None, levels: Sum | None) -> Sum | None:
+        return levels
 
     def attempt(
         self, history: None, turn: Array, y: Sum, levels: Sum | None, step: Step, active: Array
@@ -92,7 +89,7 @@ class ExplicitStepper(Stepper):
 
     def dense_output(self, stages: Slopes, y: Sum, step: Step, needed: Array | None) -> Any:
         """Under noise a part of a step has a path of its own, and so is a step of its own."""
-        if self.problem.channels:
+        if self.dynamics.channels:
             return lax.stop_gradient(stages.levels)
 
         def polynomial() -> Array:
@@ -104,7 +101,7 @@ class ExplicitStepper(Stepper):
     def within(
         self, dense: Any, step: Step, y: Sum, part: Step, fraction: Array, wanted: Array, back: bool
     ) -> Sum:
-        if self.problem.channels:
+        if self.dynamics.channels:
             stages = self.recall(dense, y.value, part)
             return self.scheme.advance(y, stages, part, wanted, back)[0]
         found = self.scheme.within(*dense, step, fraction.astype(y.value.dtype), wanted, back)
@@ -121,19 +118,10 @@ class ExplicitStepper(Stepper):
         return self.scheme.stages(y, record, step, limit)
 
     def pull_back(
-        self,
-        inputs: Inputs,
-        wanted: Sequence[int],
-        history: None,
-        turn: Array,
-        taped: Taped,
-        cotangent: Array,
-        active: Array,
+        self, history: None, turn: Array, taped: Taped, cotangent: Array, active: Array
     ) -> tuple[list[Array], None, Array]:
-        def end(point: tuple[Array, Inputs]) -> Array:
-            y, step = Sum(point[0], jnp.zeros_like(point[0])), taped.step(self.problem, point[1])
-            stages = self.recall(taped.record, y.value, step)
-            return self.scheme.advance(y, stages, step, active, True)[0].value
+        def end(y: Array, step: Step) -> Array:
+            stages = self.recall(taped.record, y, step)
+            return self.scheme.advance(Sum.exactly(y), stages, step, active, True)[0].value
 
-        positions = [0, *(1 + i for i in wanted)]
-        return pull_back(end, (taped.y, inputs), positions, cotangent), None, active
+        return taped.pull_back(end, cotangent), None, active

@@ -1,1 +1,0 @@
-"""One step of one member: forward, within, and in reverse."""
