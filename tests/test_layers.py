@@ -15,18 +15,29 @@ LAYERS = [
 ]
 # These run any function of one member, and so may know none of the mathematics.
 GENERAL = {"backends": {"core", "jaxprs", "backends"}}
+# These know a method only by what every method declares.
+FOR_ANY_METHOD = "stepping", "transforms", "results"
+DECLARATIONS = "dynamics", "method", "step", "stepper"
 
 
 def forbidden_imports(layer, source):
     allowed = GENERAL.get(layer, LAYERS[: LAYERS.index(layer) + 1])
+    for parts in imports(source):
+        is_a_method = parts[0] == "methods" and parts[1:2] not in ([x] for x in DECLARATIONS)
+        if parts[0] not in allowed or (is_a_method and layer in FOR_ANY_METHOD):
+            yield ".".join(parts)
+
+
+def imports(source):
+    """What a module takes from the package, each as the parts of its name."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import | ast.ImportFrom):
             if getattr(node, "level", 0):
-                yield "a relative import"
+                yield ["a relative import"]
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for package, *parts in ((prefix + alias.name).split(".") for alias in node.names):
-                if package == "clebschjax" and (parts or ["__init__"])[0] not in allowed:
-                    yield ".".join([package, *parts])
+                if package == "clebschjax":
+                    yield parts or ["__init__"]
 
 
 def test_each_layer_imports_only_what_it_may():
@@ -49,6 +60,7 @@ def test_each_layer_imports_only_what_it_may():
         ("backends", "def f():\n    import clebschjax as cj"),
         ("backends", "from ..geometry import lift"),
         ("methods", "from clebschjax.stepping import loop"),
+        ("stepping", "from clebschjax.methods.rk4 import RK4"),
     ],
 )
 def test_a_forbidden_import_is_found(layer, line):

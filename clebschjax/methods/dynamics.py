@@ -15,7 +15,8 @@ from clebschjax.core.arrays import largest_size
 from clebschjax.methods.projection.attitude import Attitude
 from clebschjax.methods.projection.casimirs import Casimirs
 
-# Beyond this many operations in all, a function is evaluated at several points in a loop.
+# Beyond this many operations in all, a function is evaluated at several points in a loop. Side by
+# side they run faster, but each is compiled anew.
 _SIDE_BY_SIDE = 1500
 # More random numbers than this are made by a hash, and not kept in the program.
 _LARGEST_TABLE = 4096

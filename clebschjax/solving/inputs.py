@@ -19,6 +19,7 @@ from clebschjax.geometry.coupled import require_system as require_system
 from clebschjax.methods.method import METHODS, Method
 from clebschjax.tracing.arguments import XLayout, strongly
 
+# Steps are counted in int32.
 MAX_STEPS = 2 * 10**9
 
 

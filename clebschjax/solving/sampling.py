@@ -26,9 +26,8 @@ def is_within(ts: Any, start: Any, end: Any) -> Any:
     It takes the arrays of NumPy or of JAX, with the times along the last axis.
     """
     xp = np if isinstance(ts, np.ndarray) else jnp
-    slack = (8 + ts.shape[-1]) * xp.finfo(ts.dtype).eps * abs(end - start) + 8 * xp.finfo(
-        ts.dtype
-    ).eps * abs(start)
+    eps = xp.finfo(ts.dtype).eps
+    slack = (8 + ts.shape[-1]) * eps * abs(end - start) + 8 * eps * abs(start)
     return (ts >= xp.minimum(start, end) - slack) & (ts <= xp.maximum(start, end) + slack)
 
 

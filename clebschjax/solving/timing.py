@@ -16,6 +16,7 @@ from clebschjax.solving.inputs import concrete
 from clebschjax.solving.options import Options, Past
 from clebschjax.tracing.program import Program
 
+# A run that cannot end fails after this many steps, and can be resumed with more.
 DEFAULT_MAX_STEPS = 10**6
 # By the size of a float: the default order with error control, and the default rtol.
 _ORDERS, _RTOLS = {8: 10, 4: 6}, {8: 1e-8, 4: 1e-5}

@@ -17,9 +17,12 @@ from clebschjax.stepping.problem import Inputs
 from clebschjax.stepping.state import ControllerState, Statistics
 from clebschjax.stepping.timetable import Clock
 
+# One estimate may be small or large by chance, so it changes the step by no more than these, as in
+# Hairer, Nørsett and Wanner, section II.4. The second must stay below the predictor's reach.
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 4.0
+# The first step moves the state by this share of its size. A wrong guess costs only a few steps.
 _FIRST_MOVE = 0.1
-# Error control gives up at a step of so many roundings of the time.
+# Error control gives up at a step of so many roundings of the time, which cannot place its stages.
 _SHORTEST_STEP = 4
 
 
@@ -94,6 +97,7 @@ class ErrorControl(Controller):
         size = dynamics.largest(jnp.abs(u))
         speed = dynamics.largest(jnp.abs(dynamics.velocity(step.t, u, step.args)))
         time = jnp.where((size > 0) & (speed > 0), size / jnp.where(speed > 0, speed, 1), jnp.inf)
+        # An entry that starts at nearly zero would ask for no step at all, and a rest for the run.
         first = jnp.clip(_FIRST_MOVE * time.min().astype(span.dtype), 1e-9 * span, span / 64)
         first = self._bounded(jnp.where(next_dt > 0, lax.stop_gradient(next_dt), first))
         return ControllerState(first, jnp.zeros_like(first), jnp.full_like(first, jnp.inf))
@@ -133,9 +137,11 @@ class ErrorControl(Controller):
             factor = stepper.caution * jnp.exp(-jnp.log(larger(ratio, 1e-30)) / stepper.order)
             sweeps = jnp.maximum(attempt.work[0], 1).astype(factor.dtype)
             factor = smaller(factor, stepper.most_sweeps / sweeps)
+        # A step that failed has no estimate. Sweeps then contract three times as fast on the next.
         allowed = jnp.where(failed, 0.3, factor.astype(length.dtype)) * length
         # Where the allowed step has been shrinking, it is likely to go on doing so.
         trend = larger(smaller(allowed * (1 / state.allowed), 1), jnp.where(taken, 0.7, 1))
+        # The ceiling is back at the failed step after twelve more, so that failures stay that rare.
         ceiling = jnp.where(failed, 0.7 * length, 1.03 * state.ceiling)
         longest = self._bounded(smaller(_GREATEST_FACTOR * length, ceiling))
         next_dt = smaller(larger(allowed * trend, _LEAST_FACTOR * length), longest)
@@ -158,6 +164,7 @@ class ErrorControl(Controller):
         cause = jnp.where(
             attempt.status == Status.NOT_FINITE.code, attempt.status, Status.STEP_TOO_SMALL.code
         )
+        # A step of under half of what its error allowed was cut short, and tells nothing of that.
         limiting = (state.allowed > 0) & (state.allowed < 2 * jnp.abs(dt))
         assert before.shortest is not None
         return before._replace(

@@ -19,6 +19,7 @@ from clebschjax.stepping.problem import Inputs
 _SHARE = 0.25
 # A step gets at least this share of that, however little it moves the state.
 _LEAST_MOTION = 1e-4
+# An estimate is a difference of rounded sums. So many roundings of it no shorter step would remove.
 _ROUNDINGS = 4
 # Tangents get so many times the tolerance, so that they hold back only steps that miss something.
 _SLACK_OF_TANGENTS = 4

@@ -9,7 +9,8 @@ from jax.extend.random import threefry2x32_p
 
 from clebschjax.core.masked import repeat
 
-# The path within a step is drawn down to so many halvings of it.
+# The path within a step is drawn down to so many halvings of it, a millionth. Each costs two draws,
+# and float32 could tell few more apart.
 _LEVELS = 20
 
 

@@ -42,9 +42,11 @@ class Plan(NamedTuple):
     @classmethod
     def for_segments(cls, segments: int, is_certain: bool = True) -> "Plan":
         """That for a run of so many segments, or of at most so many and likely far fewer."""
-        # Runs of similar length share a plan, and so a compilation.
+        # Runs of similar length share a plan, and so a compilation. Up to 64 checkpoints take less
+        # memory than the tape of one segment, so none is worth repeating the run for.
         if segments <= 64:
             return cls(8 if segments <= 8 else 64)
+        # A run that turns out short then has a checkpoint at each of its segments too.
         root, early = ceil(sqrt(segments)), 0 if is_certain else 16
         return cls(early + root, root, early)
 

@@ -113,6 +113,7 @@ class Timetable(NamedTuple):
     def rounding(self, elapsed: Array) -> Array:
         """Times that are closer than this, so long after t0, are meant to be the same."""
         t0, dt, elapsed = lax.stop_gradient((self.t0, self.dt, elapsed))
+        # A user's time has been through a few operations. No step's two ends may count as one.
         size = 2 * jnp.abs(t0) + jnp.abs(elapsed)
         return jnp.minimum(8 * jnp.finfo(t0.dtype).eps * size, jnp.abs(dt) / 4)
 

@@ -18,7 +18,7 @@ from clebschjax.methods.method import Footprint, Method, Restores
 from clebschjax.methods.stages.predictor import takes_long_steps
 from clebschjax.methods.stepper import Course, Stepper
 
-# At this order a step that is accurate to round-off is about as long as sweeps can solve.
+# Sweeps limit the length of a step, so a higher order would add stages and little accuracy.
 MAX_ORDER = 16
 # A long step moves the state as far as several short ones, and its lift grows as much.
 _SEGMENT_OF_LONG_STEPS = 32

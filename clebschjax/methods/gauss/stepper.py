@@ -21,7 +21,8 @@ from clebschjax.methods.stages.sweeps import MAX_SWEEPS
 from clebschjax.methods.step import Scale, Step, Sum
 from clebschjax.methods.stepper import AdaptiveStepper, Attempt, Course, Estimate, Taped
 
-# An entry counts as no smaller than this fraction of the largest of its kind.
+# An entry counts as no smaller than this fraction of the largest of its kind. Otherwise the steps
+# would shrink wherever one passes through zero.
 _SMALLEST_ENTRY = 1e-3
 # Sweeps contract in proportion to the step, and must stay well short of their limit. After a close
 # guess so many would be too slow to end at round-off, and fewer are allowed.
@@ -39,7 +40,7 @@ class GaussStepper(AdaptiveStepper):
             is left to another scheme, or to a shorter step.
     """
 
-    caution = 0.9
+    caution = 0.9  # As in SciPy's `solve_ivp`.
 
     def __init__(self, scheme: Scheme, course: Course, sweeps: bool, last_resort: bool) -> None:
         super().__init__(scheme.dynamics)

@@ -12,6 +12,7 @@ from jax import Array
 
 from clebschjax.core.arrays import contract
 
+# The coefficients are found to three times the digits of float64, so that each is rounded once.
 _DIGITS = 50
 
 

@@ -66,6 +66,7 @@ def newton_move(
     direction = (unit * metric.square) * gradient
     rise = dot(gradient, direction)
     square = rise * unit
+    # What is left of a gradient below so many roundings is the noise of taking the others out.
     usable = square > (64 * precision.eps) ** 2
     normal = Normal(gradient, direction, 1 / jnp.where(usable, rise, jnp.inf))
     normal, excess = choose(

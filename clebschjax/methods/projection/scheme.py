@@ -16,7 +16,8 @@ from clebschjax.methods.projection.newton import Target
 from clebschjax.methods.runge_kutta import combine, explicit_tableau, interpolate
 from clebschjax.methods.step import Step, Sum
 
-# Beyond so many operations in all, or for each site of a lattice, the stages are a loop.
+# Beyond so many operations in all, or for each site of a lattice, the stages are a loop. Written
+# out they run faster, but each is compiled anew.
 _WRITTEN_OUT = 6000
 
 
@@ -52,6 +53,7 @@ class ProjectedScheme:
                 self.dynamics.split(self.dynamics.means(x))[0] for x in (error, abs(u))
             )
             relative = jnp.where(sizes > 0, errors / jnp.where(sizes > 0, sizes, 1), 0).max()
+            # The true error may be some times its estimate, or be all round-off.
             limit = 10 * relative + jnp.finfo(u.dtype).eps ** 0.75
         if uncertainty is None:
             uncertainty = jnp.zeros_like(levels.value)
@@ -88,6 +90,7 @@ class ProjectedScheme:
         )
         if not coarse:
             return fine
+        # The weight of a tenth is that of Dormand and Prince's code DOP853.
         return fine * (fine / (fine + 0.1 * coarse[0] + jnp.finfo(fine.dtype).tiny))
 
     def bend(self, slopes: list[Array]) -> Array:

@@ -15,7 +15,8 @@ from clebschjax.methods.projection.scheme import ProjectedScheme, Slopes
 from clebschjax.methods.step import Step, Sum
 from clebschjax.methods.stepper import AdaptiveStepper, Attempt, Course, Estimate, Taped
 
-# A block counts as no smaller than this fraction of the largest of its kind.
+# A block counts as no smaller than this fraction of the largest of its kind. One that is zero but
+# for rounding would otherwise hold up the run.
 _SMALLEST_BLOCK = 1e-6
 # A step of order p moves a state by more than this, times the pth root of the tolerance.
 _USUAL_MOVE = 0.3

@@ -45,6 +45,7 @@ def gmres(
     """
     unit = jnp.where(size > 0, rhs * (1 / size), 0)
     capacity = rhs.size if rhs.size <= _FULL_BASIS else _SHORT_BASIS
+    # Rounding in the basis stalls the last digits, which Newton's next iteration finds anyway.
     reduction = jnp.maximum(tolerance / size, jnp.finfo(rhs.dtype).eps ** 0.75)
 
     def extend(search: _Search) -> _Search:

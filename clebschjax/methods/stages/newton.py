@@ -16,10 +16,14 @@ from clebschjax.methods.stages.equations import Equations, norm
 from clebschjax.methods.stages.krylov import gmres
 from clebschjax.methods.stages.sweeps import sweep
 
-_MAX_ITERATIONS = 200
-_SHORTEST_LEAP = 2.0**-30
+# The path is given up after so many iterations, or at a leap this short, as where it turns back.
+# From a whole leap, fifteen failures in a row lead there.
+_MAX_ITERATIONS, _SHORTEST_LEAP = 200, 2.0**-30
+# Short of its end, a point is on the path once its correction is this share of the size of K. It
+# only has to start the next leap.
 _ON_THE_PATH = 1e-3
-# A correction must be this much smaller than the one before it.
+# A correction must be this much smaller than the one before it, or the iteration may be on its way
+# to another solution. See Deuflhard, "Newton Methods for Nonlinear Problems", chapter 5.
 _CONTRACTION = 0.5
 
 

@@ -26,7 +26,8 @@ _DEPTH, _DEPTH_FLOAT32 = 14, 4
 _MANY_UNKNOWNS, _DEPTH_OF_MANY = 10_000, 8
 # A polynomial that moves the unknowns by more than this fraction is not to be trusted.
 _PLAUSIBLE = 0.4
-# How far a collocation polynomial is continued, in units of its own step.
+# How far a collocation polynomial is continued, in units of its own step. That is just beyond the
+# most by which error control lengthens a step. Farther out, zero is the better guess.
 _FARTHEST = 4.5
 
 

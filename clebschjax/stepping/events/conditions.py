@@ -45,6 +45,7 @@ class Conditions:
     def along(self, t: Array, u: Array, dt: Array, du: Array) -> tuple[Array, Array]:
         """The values, short of infinity, and their slopes where they have any."""
         values, slopes = jax.jvp(self.values, (t, u), (dt, du))
+        # `is_settled` adds up several of them, which must not overflow.
         large = jnp.finfo(u.dtype).max / 16
         return smaller(large, larger(-large, values)), jnp.where(jnp.abs(slopes) < large, slopes, 0)
 
@@ -71,6 +72,7 @@ class Conditions:
         on_zero = jnp.abs(sample.values) <= band
         timeless = [x.condition and not x.condition.reads_time for x in self._problem.events]
         vanishes = (sample.values == 0) & np.array(timeless, bool)
+        # The change is far above rounding, and small enough to stay near the start.
         for change in sample.velocity, self._generic_change(jnp.abs(u)):
             vanishes &= self.values(step.t, u + 1e-3 * change) == 0
         sign = jnp.sign(jnp.where(on_zero, sample.slopes, sample.values))
@@ -122,6 +124,10 @@ def sides_at(sides: Sides, sample: Sample, fired: Array, rounding: Array) -> Sid
 
 
 def _band(sample: Sample, rounding: Array) -> Array:
-    """How large a value counts as zero, where a step starts from a zero that was computed."""
+    """How large a value counts as zero, where a step starts from a zero that was computed.
+
+    Its place may be off by eps^0.6 of a step, which is less than the narrowest interval of a scan,
+    and its value by the roundings of the search and of a reset.
+    """
     precision = jnp.finfo(rounding.dtype)
     return precision.eps**0.6 * jnp.abs(sample.slopes) + 64 * rounding + precision.tiny

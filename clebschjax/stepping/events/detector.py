@@ -1,5 +1,15 @@
-"""The event detector: a scan of each step from left to right for the zeros of the conditions."""
+"""The event detector: a scan of each step from left to right for the zeros of the conditions.
 
+Each turn of a scan judges one interval, at first the whole step, and then chooses the next:
+
+    finding      the interval                          the next interval
+    UNSETTLED    may hide zeros                        its left half
+    CLEAR        has no zero that fires an event       the one after it, twice as wide
+    BRACKET      has such a zero, inside it            its part on that side of a guess at the zero
+    ZERO         has such a zero, at one of its ends   from there to the end of the step
+"""
+
+from enum import IntEnum
 from functools import partial
 from typing import NamedTuple
 
@@ -25,9 +35,9 @@ from clebschjax.stepping.problem import Inputs, Problem
 from clebschjax.stepping.state import EventState, Position, Sides
 from clebschjax.stepping.timetable import Clock
 
-# So many points may be examined before a step reaches its end.
+# This is room for thousands of zeros in one step. A scan that needs more is taken to be endless.
 _MOST_SAMPLES = 100_000
-# Every so many points, the search for a zero halves its interval whatever the cubic says.
+# At a kink the cubic's guesses may creep up on a zero, so every so many points one is a bisection.
 _BISECT_EVERY = 8
 
 
@@ -49,6 +59,10 @@ class Screening(NamedTuple):
     counts: Array | None
     settled: Array
     suspect: Array
+
+    def armed(self, state: EventState) -> Array | bool:
+        """Which events may still fire."""
+        return True if self.counts is None else state.counts < self.counts
 
 
 class Detection(NamedTuple):
@@ -80,19 +94,29 @@ class _Scan(NamedTuple):
     found: Detection
 
 
+class _Finding(IntEnum):
+    UNSETTLED = 0
+    CLEAR = 1
+    BRACKET = 2
+    ZERO = 3
+
+
 class _Verdict(NamedTuple):
-    """What becomes of an interval.
+    """What was found of an interval. One that fails the run is `UNSETTLED`.
 
     Attributes:
-        wanted: The events whose zeros lie in it, if it is settled. They are `fired` once found.
+        wanted: The events whose zeros lie in it. They are `fired` once those are found.
         point: The end of it that the scan goes on from.
     """
 
-    settled: Array
+    finding: Array
     wanted: Array
     fired: Array
     point: Sample
     status: Array
+
+    def finds(self, finding: _Finding) -> Array:
+        return self.finding == finding.value
 
 
 class Detector:
@@ -134,14 +158,14 @@ class Detector:
         size = larger(jnp.abs(start.u), jnp.abs(end.u))
         rounding = conditions.rounding(step.t + step.dt, end.u, size)
         counts = None if limit is None else limit.counts
-        armed = True if counts is None else state.counts < counts
         due = self._due(interior.before, interior.after, limit)
         # A condition that has crossed, or has left its zero, changes its side in the scan.
         settled = is_settled(conditions, interior, start, end, state.sides.sign, rounding)
         leaves = (state.sides.band > 0) & (jnp.abs(end.values) > state.sides.band)
         quiet = settled & ~has_crossed(state.sides, end.values) & ~leaves
-        suspect = jnp.any((~quiet & self._has_condition) | (due & armed))
-        return Screening(start, end, rounding, due, counts, settled, taken & suspect)
+        found = Screening(start, end, rounding, due, counts, settled, suspect=taken)
+        suspect = jnp.any((~quiet & self._has_condition) | (due & found.armed(state)))
+        return found._replace(suspect=taken & suspect)
 
     def _due(self, before: Clock, after: Clock, limit: Position | None) -> Array:
         due = jnp.zeros(len(self.stops), bool)
@@ -165,9 +189,8 @@ class Detector:
         def examine(scan: _Scan) -> _Scan:
             verdict = self._judge(screening, scan)
             found = self._fire(interior, screening, scan, verdict, kept)
-            ends = jnp.any(verdict.fired & (self.problem.resets | self.stops)) | (
-                verdict.status != 0
-            )
+            ends = jnp.any(verdict.fired & (self.problem.resets | self.stops))
+            ends |= verdict.status != 0
             scan = scan._replace(going=scan.going & ~ends & (found.reached < 1), found=found)
             if not self._has_condition.any():
                 return scan
@@ -180,25 +203,39 @@ class Detector:
         return found._replace(state=found.state._replace(samples=samples))
 
     def _judge(self, screening: Screening, scan: _Scan) -> _Verdict:
-        (going, left, right, settled, found), rounding = scan, screening.rounding
-        state, sides, eps = found.state, found.state.sides, jnp.finfo(left.u.dtype).eps
-        width, undefined = right.fraction - left.fraction, jnp.isnan(left.values + right.values)
-        settled = (jnp.all(settled | ~self._has_condition) | (width <= eps**0.5)) & ~undefined.any()
-        piles_up = settled & falls_through(sides, right.values).any()
+        left, right, state = scan.left, scan.right, scan.found.state
+        settled, status = self._settled(scan)
+        armed = screening.armed(state)
+        wanted = settled & armed & self._fires(state.sides, right.values)
+
+        # A zero is found once an end of the interval is on it to rounding, or both ends meet.
+        on_left, on_right = (
+            (jnp.abs(x.values) <= screening.rounding) & (x.slopes != 0) for x in (left, right)
+        )
+        is_a_point = right.fraction - left.fraction <= 2 * jnp.finfo(left.u.dtype).eps
+        reaches_right = settled & (jnp.all(on_right | ~wanted) | is_a_point)
+        fired = wanted & (reaches_right | on_left)
+        fired |= screening.due & armed & reaches_right & (right.fraction == 1)
+
+        finding = jnp.where(settled, _Finding.CLEAR.value, _Finding.UNSETTLED.value)
+        finding = jnp.where(wanted.any(), _Finding.BRACKET.value, finding)
+        finding = jnp.where(fired.any(), _Finding.ZERO.value, finding)
+        return _Verdict(finding, wanted, fired, choose(reaches_right, right, left), status)
+
+    def _settled(self, scan: _Scan) -> tuple[Array, Array]:
+        """Whether an interval has no zeros but those that its ends show, and the run's status."""
+        left, right, state = scan.left, scan.right, scan.found.state
+        # Over less than this share of a step, a smooth condition is linear to rounding.
+        is_narrow = right.fraction - left.fraction <= jnp.finfo(left.u.dtype).eps ** 0.5
+        undefined = jnp.isnan(left.values + right.values).any()
+        settled = (jnp.all(scan.settled | ~self._has_condition) | is_narrow) & ~undefined
+
+        piles_up = settled & falls_through(state.sides, right.values).any()
         piles_up |= state.samples >= _MOST_SAMPLES
         status = jnp.where(piles_up, Status.EVENTS_PILE_UP.code, Status.SUCCESS.code)
-        status = jnp.where(undefined.any() & (width <= eps**0.5), Status.NOT_FINITE.code, status)
-        settled &= going & (status == 0)
-
-        armed = True if screening.counts is None else state.counts < screening.counts
-        wanted = settled & armed & self._fires(sides, right.values)
-        near = [(jnp.abs(x.values) <= rounding) & (x.slopes != 0) for x in (left, right)]
-        at_right = settled & (jnp.all(near[1] | ~wanted) | (width <= 2 * eps))
-        point = choose(at_right, right, left)
-        fired = (wanted & (at_right | near[0])) | (
-            screening.due & armed & at_right & (right.fraction == 1)
-        )
-        return _Verdict(settled, wanted, fired, point, jnp.where(going, status, found.status))
+        status = jnp.where(undefined & is_narrow, Status.NOT_FINITE.code, status)
+        status = jnp.where(scan.going, status, scan.found.status)
+        return settled & scan.going & (status == 0), status
 
     def _fires(self, sides: Sides, values: Array) -> Array:
         """Which conditions have crossed to these values in a way that fires their events."""
@@ -222,11 +259,10 @@ class Detector:
         log = log and logged(
             log, state.logged, state.counts, firing, enters & (state.logged >= kept)
         )
-        moves = fired.any() | (verdict.settled & ~verdict.wanted.any())
+        moves = verdict.finds(_Finding.ZERO) | verdict.finds(_Finding.CLEAR)
+        sides = sides_at(state.sides, point, fired, screening.rounding)
         state = state._replace(
-            sides=choose(
-                moves, sides_at(state.sides, point, fired, screening.rounding), state.sides
-            ),
+            sides=choose(moves, sides, state.sides),
             counts=state.counts + fired.astype(jnp.int32),
             logged=state.logged + enters.astype(jnp.int32),
             samples=state.samples + scan.going.astype(jnp.int32),
@@ -237,23 +273,30 @@ class Detector:
     def _onward(
         self, interior: Interior, screening: Screening, scan: _Scan, verdict: _Verdict
     ) -> _Scan:
-        """The next interval: nearer a zero, half of this one, a wider one, or the step's rest."""
-        (going, left, right, _, found), fires = scan, verdict.fired.any()
-        width, searches = right.fraction - left.fraction, verdict.wanted.any() & ~fires
-        zero = jnp.where(verdict.wanted, estimated_zeros(left, right), 1).min()
-        by_cubic = searches & (found.state.samples % _BISECT_EVERY != _BISECT_EVERY - 1)
-        fraction = jnp.where(by_cubic, zero, left.fraction + width / 2)
-        fraction = jnp.where(verdict.settled & ~searches, right.fraction + 2 * width, fraction)
-        inside = going & (fraction < 1) & ~fires
+        """The scan with its next interval, for which it samples one new point."""
+        (going, left, right, _, found), sides = scan, scan.found.state.sides
+        fraction = _next_point(scan, verdict)
+        inside = going & (fraction < 1) & ~verdict.finds(_Finding.ZERO)
 
         def sample() -> Sample:
             u = interior.state(fraction, inside)
             return self.conditions.sample(interior.step, fraction, interior.time(fraction), u)
 
         new = when(inside, sample, screening.end)
-        changed = has_crossed(found.state.sides, new.values) | jnp.isnan(new.values)
-        short = searches & ~changed.any()
-        left, right = choose(short, (new, right), (verdict.point, new))
-        interval = interior, left, right, found.state.sides.sign, screening.rounding
+        crossed = jnp.any(has_crossed(sides, new.values) | jnp.isnan(new.values))
+        falls_short = verdict.finds(_Finding.BRACKET) & ~crossed
+        left, right = choose(falls_short, (new, right), (verdict.point, new))
+        interval = interior, left, right, sides.sign, screening.rounding
         settled = when(going, partial(is_settled, self.conditions, *interval), scan.settled)
         return _Scan(going, left, right, settled, found)
+
+
+def _next_point(scan: _Scan, verdict: _Verdict) -> Array:
+    """The fraction to sample: beyond a clear interval, at a bracket's first zero, or halfway."""
+    left, right = scan.left, scan.right
+    width = right.fraction - left.fraction
+    zero = jnp.where(verdict.wanted, estimated_zeros(left, right), 1).min()
+    trusts_cubic = scan.found.state.samples % _BISECT_EVERY != _BISECT_EVERY - 1
+    by_cubic = verdict.finds(_Finding.BRACKET) & trusts_cubic
+    within = jnp.where(by_cubic, zero, left.fraction + width / 2)
+    return jnp.where(verdict.finds(_Finding.CLEAR), right.fraction + 2 * width, within)

@@ -36,6 +36,7 @@ def is_settled(
     misfit = jnp.abs(value - (left.values + rise / 2 + (first - last) / 8))
     misfit += jnp.abs(slope - (1.5 * rise - (first + last) / 4)) / 4
 
+    # The misfit was seen at one point and may be larger elsewhere, hence its factors of 2 to 8.
     legs = first * (1 / 3), rise - (first + last) * (1 / 3), last * (1 / 3)
     least, greatest = (f(f(legs[0], legs[1]), legs[2]) for f in (smaller, larger))
     monotone, variation = (least >= 2 * misfit) | (greatest <= -2 * misfit), greatest - least
