@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays.layouts import Turns
@@ -11,7 +13,6 @@ from clebschjax.backends.compiler.arrays.recall import Written
 from clebschjax.backends.compiler.arrays.tables import always
 from clebschjax.backends.compiler.graph import (
     INDEX,
-    Branch,
     Buffer,
     Effect,
     Fence,
@@ -47,6 +48,32 @@ def counted(
     return graph.loop(start, lambda state: s.lt(state[0], count), turn)[1:]
 
 
+class _Reopened:
+    """A finished loop in whose body the graph builds again. Meanwhile it is out of its region.
+
+    Attributes:
+        following: The effects that came after the loop, which are taken out with it.
+    """
+
+    def __init__(self, graph: Graph, loop: Loop) -> None:
+        self._loop, self._effects = loop, graph.region.effects
+        self.following: list[Effect] = []
+        while (effect := self._effects.pop()) is not loop:
+            self.following.insert(0, effect)
+        self._old_place = len(self._effects)
+        loop.test.is_open = loop.body.is_open = True
+        graph.region = loop.body
+
+    def has_hoisted(self) -> bool:
+        """Whether extending the body has added effects to the region around the loop."""
+        return len(self._effects) > self._old_place
+
+    def close(self, after_hoisted: bool) -> None:
+        place = len(self._effects) if after_hoisted else self._old_place
+        self._effects[place:place] = [self._loop, *self.following]
+        self._loop.test.is_open = self._loop.body.is_open = False
+
+
 class Nest:
     """Counted loops, one within another. The graph finds them by the outermost.
 
@@ -57,10 +84,10 @@ class Nest:
         self._graph, self.counts, self._first = graph, counts, graph.size
         self._buffers: set[Buffer] = set()
         self._turn: Node | None = None
+        self._used = always(graph)
         self.loops: list[Loop] = []
         self._results: set[Node] = set()
         self._ready: set[Node] = set()
-        self._after: list[Effect] = []
         self._counters = self._build()
         graph.built[self.loops[0]] = self
 
@@ -81,14 +108,14 @@ class Nest:
 
     def store(self, stores: Stores, turns: Turns) -> Written | None:
         """Add the stores of a turn, unless it is not for these loops."""
-        with self._entered() as is_ready:
+        with self._entered():
             wanted = stores(turns.indices(self._counters))
             buffer = wanted[0].buffer
             operands = [x for y in wanted for x in (y.start, y.mask, *y.values.values())]
-            if not (self._admits(wanted) and is_ready([*operands, *buffer.readers])):
+            if not (self._admits(wanted) and self._is_ready([*operands, *buffer.readers])):
                 return None
             for store in wanted:
-                self._graph.store(self._masked(store))
+                self._graph.store(replace(store, mask=s.both(store.mask, self._used)))
         sure = (x for x in wanted if x.mask.op == "constant" and x.mask.detail)
         entries = {(x.start, offset): node for x in sure for offset, node in x.values.items()}
         written = Written(entries, self.loops[-1].body, buffer.version, self._turn)
@@ -100,8 +127,8 @@ class Nest:
         self, terms: Terms, turns: Turns, merge: Merge, identity: Sequence[Node]
     ) -> Sequence[Node] | None:
         """The merged terms, unless they are not for these loops."""
-        with self._entered() as is_ready:
-            if not is_ready(own := terms(turns.indices(self._counters))):
+        with self._entered():
+            if not self._is_ready(own := terms(turns.indices(self._counters))):
                 return None
             last = self._carried(self.loops, identity, lambda totals: merge(totals, own))
         self._results.update(last)
@@ -125,39 +152,33 @@ class Nest:
             values = graph.exits(loop, carried)
         return values
 
-    def _masked(self, store: Store) -> Store:
-        return store
-
     @contextmanager
-    def _entered(self) -> Iterator[Callable[[Iterable[Node]], bool]]:
-        """Go on with the innermost body, and give a test of whether it can compute some nodes.
+    def _entered(self) -> Iterator[None]:
+        """Reopen the loops, so that what is built next goes into the innermost body.
 
-        What is moved out of the body comes before the loops. If they have results already it may
-        need those, so then it comes last, and the test fails.
+        Work that is the same in every turn, such as filling a table, is hoisted into a region
+        around that body, and belongs before the loop. But once the nest is in use, hoisted work may
+        need its results. The nest then keeps its place ahead of that work, and `_is_ready` refuses
+        the operation, which gets new loops.
         """
-        graph, levels = self._graph, []
-        for loop in self.loops:
-            effects = graph.region.effects
-            at = next(k for k in reversed(range(len(effects))) if effects[k] is loop)
-            levels.append((graph.region, at, effects[at:]))
-            del effects[at:]
-            graph.region, loop.test.is_open, loop.body.is_open = loop.body, True, True
-        around, at, (_, *self._after) = levels[0]
-        is_used = bool(self._after or self._results or self._buffers)
+        around = self._graph.region
+        self._outermost, *inner = [_Reopened(self._graph, loop) for loop in self.loops]
+        yield
+        self._outermost.close(after_hoisted=not self._is_in_use())
+        for loop in inner:
+            loop.close(after_hoisted=True)
+        self._graph.region = around
 
-        def is_ready(nodes: Iterable[Node]) -> bool:
-            return not (is_used and len(around.effects) > at) and self._is_ready(nodes)
-
-        yield is_ready
-        for loop, (region, _, effects) in zip(self.loops, levels, strict=True):
-            place = at if is_used and region is around else len(region.effects)
-            region.effects[place:place] = effects
-            loop.test.is_open = loop.body.is_open = False
-        graph.region = around
+    def _is_in_use(self) -> bool:
+        """Whether the loops have stored or folded anything, or other effects have followed them."""
+        return bool(self._buffers or self._results or self._outermost.following)
 
     def _is_ready(self, nodes: Iterable[Node]) -> bool:
-        """Whether no node needs all turns to be over, or what has been stored since."""
-        changed = {x.buffer for x in self._after if isinstance(x, Store)}.union(self._buffers)
+        """Whether no node needs all turns to be over, or what has been stored or hoisted since."""
+        if self._outermost.has_hoisted() and self._is_in_use():
+            return False
+        following = self._outermost.following
+        changed = {x.buffer for x in following if isinstance(x, Store)}.union(self._buffers)
         pending, seen = list(nodes), set()
         while pending:
             if (node := pending.pop()).number <= self._first or node in self._ready or node in seen:
@@ -166,7 +187,8 @@ class Nest:
                 return False
             seen.add(node)
             pending += node.args
-            if node.op in ("merged", "carried") and (owner := _owner(node)):
+            if node.op in ("merged", "carried"):
+                owner: Any = node.detail if node.op == "merged" else node.region.owner
                 pending.append(owner.condition)
         self._ready |= seen
         return True
@@ -174,8 +196,8 @@ class Nest:
     def _admits(self, stores: Sequence[Store]) -> bool:
         """Whether no turn reads or writes what these stores change in another, or later."""
         buffer, depth = stores[0].buffer, self.loops[0].test.depth
-        fenced = (x.loads[0].detail[0] for x in self._after if isinstance(x, Fence))
-        stored = (x.buffer for x in self._after if isinstance(x, Store))
+        fenced = (x.loads[0].detail[0] for x in self._outermost.following if isinstance(x, Fence))
+        stored = (x.buffer for x in self._outermost.following if isinstance(x, Store))
         places = {(x.start, offset) for x in stores for offset in x.values}
         loads = (x for x in buffer.readers if x.region.depth >= depth)
         apart = all((x.args[0], x.detail[1]) in places for x in loads if self._holds(x))
@@ -220,16 +242,13 @@ class WideNest(Nest):
         self._note_loop()
         return counters
 
-    def _masked(self, store: Store) -> Store:
-        return Store(store.buffer, store.start, store.values, s.both(store.mask, self._used))
-
     def fold(
         self, terms: Terms, turns: Turns, merge: Merge, identity: Sequence[Node]
     ) -> Sequence[Node] | None:
         """Each chunk leaves a vector of partial results. One thread merges them, then the lanes."""
         graph, lanes, (outer, inner) = self._graph, self._lanes, self.loops
-        with self._entered() as is_ready:
-            if not is_ready(own := terms(turns.indices(self._counters))):
+        with self._entered():
+            if not self._is_ready(own := terms(turns.indices(self._counters))):
                 return None
             used = [s.select(self._used, *pair) for pair in zip(own, identity, strict=True)]
             last = self._carried([inner], identity, lambda totals: merge(totals, used))
@@ -249,7 +268,3 @@ class WideNest(Nest):
             [graph.node("lane", x.dtype, x, detail=k) for x in vectors] for k in range(lanes)
         ]
         return reduce(merge, by_lane)
-
-
-def _owner(node: Node) -> Loop | Branch | None:
-    return node.detail if node.op == "merged" else node.region.owner
