@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from math import inf
 from typing import Any, NamedTuple
 
@@ -15,9 +15,7 @@ from clebschjax.backends.cuda.grid import CudaKernel
 from clebschjax.backends.cuda.trial import is_trusted
 from clebschjax.backends.kernel import compile_for_cuda, compile_kernel
 from clebschjax.core.masked import ALGEBRAIC
-from clebschjax.core.unstable import (
-    Jaxpr,
-)
+from clebschjax.core.unstable import Jaxpr
 from clebschjax.stepping.problem import Problem
 from clebschjax.transforms.operation import Operation
 from clebschjax.transforms.simulation import Simulation
@@ -79,21 +77,30 @@ def choose_backend(
     """
     if task.backend == "xla":
         return Choice(None)
-    problem = task.operation.problem
+    problem, is_asked = task.operation.problem, task.backend == "kernel"
     is_large = count_unknowns(problem) > _MOST_UNKNOWNS.get(platform, inf)
-    compiled = partial(_compiled, task, shapes, members, platform, is_large)
-    if task.backend == "kernel":
-        if (choice := compiled(MAX_NODES)).kernel is None:
-            raise ValueError(
-                f"This run cannot be a kernel, because of {choice.reason}. "
-                "Use backend='xla' or 'auto'."
-            )
-        return choice
-
-    if is_large and not (_is_lattice(problem) and platform == "cpu" and devices == 1):
+    is_lattice = platform == "cpu" and _is_lattice(problem)
+    if is_large and not is_asked and not (is_lattice and devices == 1):
         return Choice(None, "the size of the state")
-    choice = compiled(_BUDGET)
-    if isinstance(choice.kernel, CudaKernel) and not is_trusted():
+
+    operation, x64, budget = task.operation, _is_x64(), MAX_NODES if is_asked else _BUDGET
+    if platform == "cpu":
+        alone = members == 1 or (members < _FEW_MEMBERS and is_large)
+        sites = count_sites(problem.dynamics.algebra) if alone or is_lattice else 0
+        choice = _kernel(compile_kernel, operation, shapes, x64, task.shared, alone, budget, sites)
+    elif platform == "cuda":
+        if isinstance(operation, Simulation):
+            # A launch cannot call the host.
+            operation = replace(operation, progress=None)
+        choice = _kernel(compile_for_cuda, operation, shapes, x64, task.shared, budget)
+    else:
+        choice = Choice(None, "this platform, which is neither a CPU nor an NVIDIA GPU")
+
+    if is_asked and choice.kernel is None:
+        raise ValueError(
+            f"This run cannot be a kernel, because of {choice.reason}. Use backend='xla' or 'auto'."
+        )
+    if not is_asked and isinstance(choice.kernel, CudaKernel) and not is_trusted():
         return Choice(None, "this GPU, on which kernels failed their trial")
     return choice
 
@@ -104,28 +111,12 @@ def count_unknowns(problem: Problem) -> int:
 
 
 def _is_lattice(problem: Problem) -> bool:
-    """Whether there are many sites, each of which is coupled to few others."""
+    """Whether there are many sites, of which no dense product mixes as many as half."""
     dynamics = problem.dynamics
+    if not (sites := count_sites(dynamics.algebra)):
+        return False
     coupling = max(x.coupling for x in (dynamics.gradient, dynamics.force, dynamics.rates) if x)
-    is_local = dynamics.cost <= _MOST_LOCAL_COST * dynamics.size
-    return is_local and 2 * coupling < count_sites(dynamics.algebra)
-
-
-def _compiled(
-    task: Task, shapes: Shapes, members: int, platform: str | None, is_large: bool, budget: int
-) -> Choice:
-    operation, x64 = task.operation, _is_x64()
-    if platform == "cpu":
-        alone = members == 1 or (members < _FEW_MEMBERS and is_large)
-        is_wide = alone or _is_lattice(operation.problem)
-        sites = count_sites(operation.problem.dynamics.algebra) if is_wide else 0
-        return _kernel(compile_kernel, operation, shapes, x64, task.shared, alone, budget, sites)
-    if platform != "cuda":
-        return Choice(None, "this platform, which is neither a CPU nor an NVIDIA GPU")
-    if isinstance(operation, Simulation):
-        # A launch cannot call the host.
-        operation = replace(operation, progress=None)
-    return _kernel(compile_for_cuda, operation, shapes, x64, task.shared, budget)
+    return 2 * coupling < sites and dynamics.cost <= _MOST_LOCAL_COST * dynamics.size
 
 
 @lru_cache(maxsize=64)
@@ -146,9 +137,8 @@ def member_jaxpr(operation: Operation, shapes: Shapes) -> Jaxpr:
 @lru_cache(maxsize=4)
 def _member(operation: Operation, shapes: Shapes, x64: bool) -> Jaxpr:
     """The jaxpr for one member. Its counters are as wide as 64-bit mode makes them."""
-    return jax.make_jaxpr(jax.named_scope(ALGEBRAIC)(lambda *inputs: operation.run(inputs)))(
-        *shapes
-    )
+    run = jax.named_scope(ALGEBRAIC)(lambda *inputs: operation.run(inputs))
+    return jax.make_jaxpr(run)(*shapes)
 
 
 def _is_x64() -> bool:
