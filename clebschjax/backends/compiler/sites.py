@@ -1,14 +1,15 @@
 """Which entries of a flat array belong to which site of a lattice.
 
 A function of a lattice mostly handles flat vectors: the sites' components one site after another,
-or several such lists end to end. Its reshapes and concatenations tell how a vector of each length
-is made up. A wrong guess costs only speed.
+or several such lists end to end. With sites along the lanes, its reshapes and concatenations tell
+how a vector of each length is made up. With members along the lanes the number of sites is not
+known, and the lengths of earlier loops stand in for it. A wrong guess costs only speed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, combinations
+from itertools import chain, combinations, product
 from math import prod
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ _WIDEST = 512
 _LARGEST_BASIS = 4
 # An output with more rows than this is not copied from another layout.
 _FEW_ROWS = 16
+# Without reshapes to go by, a site is taken to have up to so many entries: the (q, p) of a spin.
+_WIDEST_GUESS = 6
 
 
 class Segment(NamedTuple):
@@ -77,6 +80,18 @@ def find_sites(member: Jaxpr, count: int, lanes: int) -> Sites:
     return Sites(count, lanes, segments, frozenset(x for x in shapes if prod(x[:-1]) > _FEW_ROWS))
 
 
+def guess_segments(length: int, counts: Iterable[int]) -> Iterator[tuple[Segment, ...]]:
+    """The ways to read an axis as one list, or two end to end, of one of some numbers of sites."""
+    for count, lists in product(sorted(counts), (1, 2)):
+        width, left = divmod(length, count * lists)
+        if not left and width <= _WIDEST_GUESS:
+            yield _end_to_end(length, count, width)
+
+
+def _end_to_end(length: int, count: int, width: int) -> tuple[Segment, ...]:
+    return tuple(Segment(start, count, width) for start in range(0, length, count * width))
+
+
 def _shapes(equation: Equation) -> tuple[Sequence[int], Sequence[int]]:
     return equation.invars[0].aval.shape, equation.outvars[0].aval.shape
 
@@ -101,7 +116,7 @@ def _flattened(
     if flat and (axes := site_axes(grid, count)) and (width := prod(grid[axes.stop :])):
         length = flat[-1]
         if 0 < length <= _WIDEST * count and length % (count * width) == 0:
-            yield length, tuple(Segment(x, count, width) for x in range(0, length, count * width))
+            yield length, _end_to_end(length, count, width)
 
 
 def _shortened(

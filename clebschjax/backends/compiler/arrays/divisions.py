@@ -7,6 +7,7 @@ from math import inf, prod
 
 from clebschjax.backends.compiler.arrays.positions import Index, Position, Shape, shifted
 from clebschjax.backends.compiler.graph import Graph
+from clebschjax.backends.compiler.sites import guess_segments
 
 LONG = 20
 """An axis of this length is worth a loop."""
@@ -14,7 +15,7 @@ BULKY = 160
 """A long array of this size passes through loops and branches in memory."""
 HUGE = 1024
 """An array of more entries stays in memory wherever it can."""
-_WIDEST_TURN, _NARROW_TURN, _LONGEST_STEP = 48, 16, 6
+_WIDEST_TURN, _NARROW_TURN = 48, 16
 
 LATTICE: ContextVar[float] = ContextVar("lattice", default=inf)
 """The number of sites of the function that is being translated, if its loops are wide."""
@@ -52,19 +53,16 @@ class Division:
         self._step, self._offsets = 1, [0]
 
     def aligned(self, graph: Graph) -> "Division":
-        """Take as many turns as an earlier loop did, so that the two can join.
-
-        That suits an axis that is a flattened list of small vectors, or two such end to end.
-        """
+        """Take a site of a flat axis in each turn, if the loop can then join an earlier one."""
         if len(self.counts) != 1 or (length := self.counts[0]) < LONG:
             return self
-        for count, halves in product(sorted(graph.counts), (1, 2)):
-            step, left = divmod(length, count * halves)
-            widest = _WIDEST_TURN if count <= HUGE else 2 * _WIDEST_TURN
-            if not left and step <= _LONGEST_STEP and self.width * step * halves <= widest:
-                self._offsets = [h * count * step + k for h in range(halves) for k in range(step)]
-                self._step, self.counts = step, (count,)
-                self.width *= len(self._offsets)
+        for segments in guess_segments(length, graph.counts):
+            _, count, step = segments[0]
+            offsets = [x.start + k for x in segments for k in range(step)]
+            # Joining saves a pass through memory, which for a huge array is worth a wider turn.
+            if self.width * len(offsets) <= (_WIDEST_TURN if count <= HUGE else 2 * _WIDEST_TURN):
+                self._step, self._offsets, self.counts = step, offsets, (count,)
+                self.width *= len(offsets)
                 return self
         graph.counts.add(length)
         return self
