@@ -40,10 +40,8 @@ def in_blocks(
     members = count_members(inputs, shared)
     count = ceil_div(members, widest)
     if count == 1:
-        return [
-            x.sum(axis=0) if whole else x
-            for x, whole in zip(function(*inputs), summed, strict=True)
-        ]
+        outputs = zip(function(*inputs), summed, strict=True)
+        return [x.sum(axis=0) if whole else x for x, whole in outputs]
     size = min(WHOLE_VECTORS * ceil_div(members, WHOLE_VECTORS * count), widest)
 
     # The last block is moved back to end with the members, and repeats some of the one before.
@@ -62,9 +60,8 @@ def in_blocks(
 
         return list(map(added, outputs, function(*own), summed))
 
-    shapes = [
-        x.shape if whole else (members, *x.shape) for x, whole in zip(results, summed, strict=True)
+    zeros = [
+        jnp.zeros(x.shape if whole else (members, *x.shape), x.dtype)
+        for x, whole in zip(results, summed, strict=True)
     ]
-    return lax.fori_loop(
-        0, count, block, [jnp.zeros(s, x.dtype) for s, x in zip(shapes, results, strict=True)]
-    )
+    return lax.fori_loop(0, count, block, zeros)

@@ -4,10 +4,7 @@ import gc
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from clebschjax.backends.compiler import (
-    llvm,
-    rules,  # noqa: F401
-)
+from clebschjax.backends.compiler import llvm, rules  # noqa: F401
 from clebschjax.backends.compiler.analysis import Analysis
 from clebschjax.backends.compiler.graph import MAX_NODES, too_large
 from clebschjax.backends.compiler.sites import Sites, find_sites

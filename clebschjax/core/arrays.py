@@ -87,9 +87,12 @@ def integer(value: Any, name: str, *, minimum: int) -> int:
         raise TypeError(
             f"{name} must be a concrete integer, got a traced value. Under jit, make it static."
         )
-    if isinstance(value, bool) or not _is_index(value):
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None:
         raise TypeError(f"{name} must be an integer, got {_describe(value)}.")
-    number = operator.index(value)
     if number < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {number}.")
     return number
@@ -114,14 +117,6 @@ def product(a: Array, b: Array) -> Array:
     reals, imaginaries = product(a.real, b.real), product(a.imag, b.imag)
     sums = product(a.real + a.imag, b.real + b.imag)
     return jax.lax.complex(reals - imaginaries, sums - reals - imaginaries)
-
-
-def _is_index(value: Any) -> bool:
-    try:
-        operator.index(value)
-    except TypeError:
-        return False
-    return True
 
 
 def _describe(value: Any) -> str:

@@ -4,7 +4,6 @@ The function was traced on plain types, and JAX refuses to mix those with such. 
 operation of the primitive it meets plain types only.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,7 +14,7 @@ from jax import Array
 from clebschjax.core.derivatives import pull_back
 from clebschjax.stepping.problem import Problem
 from clebschjax.tracing.traced import Traced
-from clebschjax.transforms.operation import Arrays, Operation, Shapes
+from clebschjax.transforms.operation import Arrays, Operation, Positions, Shapes
 from clebschjax.transforms.primitive import for_members
 
 
@@ -42,11 +41,6 @@ class _Evaluation(Operation):
         return jax.tree.leaves(self.function(*self.tree.unflatten(inputs)))
 
     def pull(
-        self,
-        depth: int,
-        inputs: Arrays,
-        cotangents: Arrays,
-        wanted: Sequence[int],
-        notes: Arrays | None = None,
+        self, depth: int, inputs: Arrays, cotangents: Arrays, wanted: Positions, notes: Arrays = ()
     ) -> list[Array]:
         return pull_back(partial(self.values, depth), list(inputs), wanted, list(cotangents))

@@ -14,9 +14,7 @@ from clebschjax.core.arrays import ceil_div
 
 def require_memory(row_bytes: int, rows: int, steps: int | None, mesh: Any) -> None:
     """Raise a ValueError if the output would not fit. `steps` is None if `ts` was given."""
-    devices = (
-        list(mesh.devices.flat) if isinstance(mesh, jax.sharding.Mesh) else jax.local_devices()[:1]
-    )
+    devices = mesh.devices.flat if isinstance(mesh, jax.sharding.Mesh) else jax.local_devices()[:1]
     # Assembling the output from its blocks takes a second copy of it.
     available = _memory(tuple(devices)) // 2
     if row_bytes * rows <= available:

@@ -18,6 +18,7 @@ from clebschjax.core.derivatives import along
 from clebschjax.stepping.problem import Problem
 
 Arrays = Sequence[Array]
+Positions = Sequence[int]
 Shapes = list[ShapeDtypeStruct]
 
 
@@ -39,12 +40,7 @@ class Operation(ABC):
 
     @abstractmethod
     def pull(
-        self,
-        depth: int,
-        inputs: Arrays,
-        cotangents: Arrays,
-        wanted: Sequence[int],
-        notes: Arrays | None = None,
+        self, depth: int, inputs: Arrays, cotangents: Arrays, wanted: Positions, notes: Arrays = ()
     ) -> list[Array]:
         """The cotangents of the wanted inputs. The notes only save work."""
 
@@ -52,7 +48,7 @@ class Operation(ABC):
         """The values and the notes."""
         return self.values(0, inputs)
 
-    def noting(self, moving: Sequence[int]) -> "Operation":
+    def noting(self, moving: Positions) -> "Operation":
         """The same, ready to be differentiated by some inputs. It may note more for `pull`."""
         return self
 
@@ -75,7 +71,7 @@ class _Derivative(Operation):
     def problem(self) -> Problem:  # type: ignore[override]
         return self.primal.problem
 
-    def noting(self, moving: Sequence[int]) -> Operation:
+    def noting(self, moving: Positions) -> Operation:
         return replace(self, primal=self.primal.noting([i for i in moving if i < self.counts[0]]))
 
     def parts(self, inputs: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any], Sequence[Any]]:
@@ -101,12 +97,7 @@ class Tangent(_Derivative):
         return self._along(depth, self.primal.values, point, changes)[1]
 
     def pull(
-        self,
-        depth: int,
-        inputs: Arrays,
-        cotangents: Arrays,
-        wanted: Sequence[int],
-        notes: Arrays | None = None,
+        self, depth: int, inputs: Arrays, cotangents: Arrays, wanted: Positions, notes: Arrays = ()
     ) -> list[Array]:
         point, _, changes = self.parts(inputs)
         own = dict(enumerate(self.moving, sum(self.counts)))
@@ -133,12 +124,7 @@ class Adjoint(_Derivative):
         return self.primal.pull(depth, point, cotangents, self.moving)
 
     def pull(
-        self,
-        depth: int,
-        inputs: Arrays,
-        cotangents: Arrays,
-        wanted: Sequence[int],
-        notes: Arrays | None = None,
+        self, depth: int, inputs: Arrays, cotangents: Arrays, wanted: Positions, notes: Arrays = ()
     ) -> list[Array]:
         point, _, own = self.parts(inputs)
         of_point = [i for i in wanted if i < len(point)]

@@ -82,12 +82,9 @@ def _jvp(inputs: Any, tangents: Any, *, task: Task) -> tuple[Any, Any]:
     summed = task.summed[:values]
     outputs = _bind(replace(task, operation=noting, summed=(*summed, *[False] * notes)), inputs)
     tangent = Tangent(noting, moving, (len(inputs), notes))
-    changes = _bind(
-        Task(
-            tangent, task.backend, (*shared, *[False] * notes, *(shared[i] for i in moving)), summed
-        ),
-        [*inputs, *outputs[values:], *(tangents[i] for i in moving)],
-    )
+    shared = (*shared, *[False] * notes, *(shared[i] for i in moving))
+    operands = [*inputs, *outputs[values:], *(tangents[i] for i in moving)]
+    changes = _bind(Task(tangent, task.backend, shared, summed), operands)
     kept = outputs[: len(task.summed)]
     return kept, [*changes, *(ad.Zero(jax.typeof(x).to_tangent_aval()) for x in kept[values:])]
 
@@ -117,9 +114,8 @@ def _batch(arrays: Sequence[Array], axes: Sequence[int | None], *, task: Task) -
         if is_shared:
             return x[0]
         x = x[:, None] if was_shared else x
-        return jnp.broadcast_to(x, (size, members, *x.shape[2:])).reshape(
-            size * members, *x.shape[2:]
-        )
+        x = jnp.broadcast_to(x, (size, members, *x.shape[2:]))
+        return x.reshape(size * members, *x.shape[2:])
 
     def separated(x: Array, summed: bool) -> Array:
         x = x.reshape(size, members, *x.shape[1:])

@@ -43,7 +43,7 @@ def freeze(analysis: Analysis) -> bytes:
     found += [(x, (x.args,)) for x in analysis.callbacks]
     found += _regions(analysis.root, analysis)
     pickler = pickle.Pickler(file := io.BytesIO())
-    pickler.dispatch_table = dict.fromkeys(_ATTRIBUTES, lambda x: (_empty, (type(x),)))
+    pickler.dispatch_table = dict.fromkeys(_ATTRIBUTES, lambda x: (object.__new__, (type(x),)))
     pickler.dump((found, analysis.root, analysis.outputs))
     return zlib.compress(file.getbuffer(), 1)
 
@@ -56,10 +56,6 @@ def thaw(frozen: bytes) -> Analysis:
     graph = Graph()
     graph.root = root
     return Analysis(graph, outputs)
-
-
-def _empty(kind: type) -> Any:
-    return object.__new__(kind)
 
 
 def _regions(region: Region, analysis: Analysis) -> Iterator[tuple[Any, tuple[Any, ...]]]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from clebschjax.backends.compiler.graph import Node
+from clebschjax.backends.compiler.graph import BOOL, Node
 
 _INTRINSICS = frozenset({"fabs", "sqrt", "floor", "ceil", "trunc", "rint", "copysign", "fma"})
 # For floats, for signed integers, and for unsigned ones or booleans.
@@ -38,6 +38,11 @@ def vector_of(name: str, lanes: int) -> str:
     return name if lanes == 1 else f"<{lanes} x {name}>"
 
 
+def in_memory(dtype: np.dtype) -> np.dtype:
+    """A boolean is stored as a byte."""
+    return np.dtype(np.uint8) if dtype == BOOL else dtype
+
+
 def suffix_of(dtype: np.dtype, lanes: int) -> str:
     """How the name of an intrinsic spells a type."""
     name = f"f{8 * dtype.itemsize}" if dtype.kind == "f" else type_of(dtype)
@@ -62,10 +67,8 @@ class Instructions:
         return f"call {result} @{name}({', '.join(map(' '.join, arguments))})"
 
     def intrinsic(self, name: str, dtype: np.dtype, lanes: int, operands: Sequence[str]) -> str:
-        kind = type_of(dtype, lanes)
-        return self.call(
-            kind, f"llvm.{name}.{suffix_of(dtype, lanes)}", [(kind, x) for x in operands]
-        )
+        kind, suffix = type_of(dtype, lanes), suffix_of(dtype, lanes)
+        return self.call(kind, f"llvm.{name}.{suffix}", [(kind, x) for x in operands])
 
     def operation(self, node: Node, operands: Sequence[str], lanes: int) -> str:
         """The instruction for a node that is a function of its operands alone."""

@@ -18,26 +18,19 @@ from clebschjax.backends.compiler.graph import Unsupported
 _OLDEST_LLVM = 15
 
 
+@cache
 def binding() -> Any:
     """The module `llvmlite.binding`, ready for use."""
-    loaded = _load()
-    if isinstance(loaded, str):
-        raise Unsupported(loaded)
-    return loaded
-
-
-@cache
-def _load() -> Any:
     try:
         import llvmlite.binding as llvm  # type: ignore[import-untyped]
 
         if llvm.llvm_version_info[0] < _OLDEST_LLVM:
-            return f"an llvmlite whose LLVM is older than version {_OLDEST_LLVM}"
+            raise Unsupported(f"an llvmlite whose LLVM is older than version {_OLDEST_LLVM}")
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
         llvm.check_jit_execution()
     except (ImportError, OSError, RuntimeError) as error:
-        return f"llvmlite, which cannot be loaded ({error})"
+        raise Unsupported(f"llvmlite, which cannot be loaded ({error})") from error
     return llvm
 
 
@@ -77,7 +70,7 @@ class Library:
             llvm.add_symbol(symbol, address)
         # A context keeps every constant that it has seen, so each module gets its own.
         context = new_context()
-        code = _persistent(source, lambda: _object_code(source, machine))
+        code = _persistent(source, machine)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), machine)
         weakref.finalize(self, _release, self._engine, context).atexit = False
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -124,27 +117,23 @@ def _object_code(source: str, machine: Any) -> bytes:
         return machine.emit_object(module)
 
 
-def _persistent(source: str, build: Any) -> bytes:
+def _persistent(source: str, machine: Any) -> bytes:
     """Keep machine code in JAX's persistent cache, if that is on and is a local folder."""
     folder = jax.config.values["jax_compilation_cache_dir"]
     if not folder or "://" in folder or not jax.config.values["jax_enable_compilation_cache"]:
-        return build()
+        return _object_code(source, machine)
     identity = repr((binding().llvm_version_info, binding().get_process_triple(), processor()))
-    path = Path(folder, f"clebschjax-{digest(identity + source).hex()}.o")
+    path = Path(folder, f"clebschjax-{hashlib.sha256((identity + source).encode()).hexdigest()}.o")
     with suppress(OSError):
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return stored[32:]
-    code, partial = build(), path.with_suffix(f".{os.getpid()}.partial")
+    code, partial = _object_code(source, machine), path.with_suffix(f".{os.getpid()}.partial")
     with suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.write_bytes(hashlib.sha256(code).digest() + code)
         partial.replace(path)
     return code
-
-
-def digest(text: str) -> bytes:
-    return hashlib.sha256(text.encode()).digest()
 
 
 def address_of(function: Any) -> int:

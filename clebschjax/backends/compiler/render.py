@@ -5,10 +5,8 @@ scalar. A node is written just before its first use, which keeps few values aliv
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import count
-
-import numpy as np
 
 from clebschjax.backends.compiler.analysis import Analysis
 from clebschjax.backends.compiler.graph import (
@@ -24,6 +22,7 @@ from clebschjax.backends.compiler.graph import (
 )
 from clebschjax.backends.compiler.instructions import (
     Instructions,
+    in_memory,
     literal,
     suffix_of,
     type_of,
@@ -34,7 +33,6 @@ from clebschjax.backends.compiler.schedule import Schedule
 
 UNLIKELY = ', !prof !{!"branch_weights", i32 1, i32 1000}'
 """Ends a branch whose first way is rare."""
-_BYTE = np.dtype(np.uint8)
 
 
 class Renderer(ABC):
@@ -59,6 +57,8 @@ class Renderer(ABC):
         self._blocks: dict[Region, str] = {}
         self._spread: dict[Region, dict[Node, str]] = {}
         self._region = analysis.root
+        buffers = enumerate(analysis.buffers)
+        self.tables = {x: f"@table{k}" for k, x in buffers if x.kind == "constant"}
 
     @abstractmethod
     def address(self, buffer: Buffer, start: Node, offset: int) -> tuple[str, bool]:
@@ -78,15 +78,13 @@ class Renderer(ABC):
         self._effects(self.analysis.root)
         return self._lines[self.analysis.root]
 
-    def constants(self) -> dict[Buffer, tuple[str, str]]:
-        """The name of each constant buffer, and its type and value."""
-        found = {}
-        for k, buffer in enumerate(self.analysis.buffers):
-            if buffer.kind == "constant":
-                data = buffer.source.tobytes()
-                escaped = "\\" + data.hex("\\")
-                found[buffer] = f"@table{k}", f'[{len(data)} x i8] c"{escaped}", align 16'
-        return found
+    def preamble(self) -> Iterator[str]:
+        """The constant buffers, and the declarations of what has been called."""
+        for buffer, name in self.tables.items():
+            data = buffer.source.tobytes()
+            escaped = "\\" + data.hex("\\")
+            yield f'{name} = private constant [{len(data)} x i8] c"{escaped}", align 16'
+        yield from self.instructions.declarations
 
     def emit(self, instruction: str) -> str:
         """Add an instruction, and return the name of its result."""
@@ -195,15 +193,10 @@ class Renderer(ABC):
     def _load(self, node: Node) -> str:
         (buffer, offset, _), lanes = node.detail, self.width(node)
         pointer, scattered = self.address(buffer, node.args[0], offset)
-        dtype = _BYTE if node.dtype == BOOL else node.dtype
-        kind = type_of(dtype, lanes)
+        kind = type_of(in_memory(node.dtype), lanes)
         if scattered:
-            arguments = [
-                *self._scattered(pointer, dtype, literal(1, BOOL, lanes)),
-                (kind, "poison"),
-            ]
-            name = f"llvm.masked.gather.{suffix_of(dtype, lanes)}.v{lanes}p0"
-            value = self.emit(self.instructions.call(kind, name, arguments))
+            all_lanes = literal(1, BOOL, lanes)
+            value = self.emit(self.masked("gather", buffer, pointer, all_lanes, "poison"))
         else:
             value = self.read(node, kind, pointer)
         if node.dtype == BOOL:
@@ -223,9 +216,17 @@ class Renderer(ABC):
             value = self.emit(f"select {flags} {mask}, {kind} {value}, {kind} {old}")
         self.write(f"store {kind} {value}, {place}")
 
-    def _scattered(self, pointers: str, dtype: np.dtype, mask: str) -> list[tuple[str, str]]:
-        pointer, flag = vector_of("ptr", self.lanes), type_of(BOOL, self.lanes)
-        return [(pointer, pointers), ("i32", str(dtype.itemsize)), (flag, mask)]
+    def masked(self, how: str, buffer: Buffer, pointer: str, mask: str, value: str) -> str:
+        """A "load", "store", "gather" or "scatter". The lanes that read nothing get the value."""
+        dtype, lanes = in_memory(buffer.dtype), self.lanes
+        kind, flags = type_of(dtype, lanes), type_of(BOOL, lanes)
+        is_apart = how in ("gather", "scatter")
+        pointers, suffix = (vector_of("ptr", lanes), f"v{lanes}p0") if is_apart else ("ptr", "p0")
+        name = f"llvm.masked.{how}.{suffix_of(dtype, lanes)}.{suffix}"
+        place = [(pointers, pointer), ("i32", str(dtype.itemsize)), (flags, mask)]
+        if how in ("load", "gather"):
+            return self.instructions.call(kind, name, [*place, (kind, value)])
+        return self.instructions.call("void", name, [(kind, value), *place])
 
     def _store(self, store: Store) -> None:
         buffer, skip = store.buffer, None
@@ -238,8 +239,7 @@ class Renderer(ABC):
             self.write(f"br i1 {taken}, label %{skip}.store, label %{skip}")
             self._label(f"{skip}.store")
         spread = dict(self._spread[self._region])
-        dtype = _BYTE if buffer.dtype == BOOL else buffer.dtype
-        kind = type_of(dtype, lanes)
+        kind = type_of(in_memory(buffer.dtype), lanes)
         for offset, node in store.values.items():
             self._compute([node])
             value = self.value(node, lanes)
@@ -247,9 +247,8 @@ class Renderer(ABC):
                 value = self.emit(f"zext {type_of(BOOL, lanes)} {value} to {kind}")
             pointer, scattered = self.address(buffer, store.start, offset)
             if scattered:
-                arguments = self._scattered(pointer, dtype, self.value(store.mask, lanes))
-                name = f"llvm.masked.scatter.{suffix_of(dtype, lanes)}.v{lanes}p0"
-                self.write(self.instructions.call("void", name, [(kind, value), *arguments]))
+                mask = self.value(store.mask, lanes)
+                self.write(self.masked("scatter", buffer, pointer, mask, value))
             else:
                 self.put(store, kind, value, pointer)
         if skip is not None:
@@ -309,6 +308,5 @@ class Renderer(ABC):
         """Give nodes the values that come with the block that was left."""
         for k, node in enumerate(nodes):
             choices = ", ".join(f"[{values[k]}, %{block}]" for values, block in ways)
-            self.write(
-                f"{self._names[node]} = phi {type_of(node.dtype, self.width(node))} {choices}"
-            )
+            kind = type_of(node.dtype, self.width(node))
+            self.write(f"{self._names[node]} = phi {kind} {choices}")

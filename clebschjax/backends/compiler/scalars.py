@@ -101,25 +101,14 @@ def copysign(a: Operand, b: Operand) -> Node:
     return _folded("copysign", np.copysign, *_pair(a, b))
 
 
-def sqrt(x: Node) -> Node:
-    return _folded("sqrt", np.sqrt, x)
+def _unary(op: str) -> Callable[[Node], Node]:
+    """An operation that NumPy and LLVM know by one name."""
+    return lambda x: _folded(op, getattr(np, op), x)
 
 
-def floor(x: Node) -> Node:
-    return _folded("floor", np.floor, x)
-
-
-def ceil(x: Node) -> Node:
-    return _folded("ceil", np.ceil, x)
-
-
-def trunc(x: Node) -> Node:
-    return _folded("trunc", np.trunc, x)
-
-
-def rint(x: Node) -> Node:
-    """The nearest whole number, and at a tie the even one."""
-    return _folded("rint", np.rint, x)
+sqrt, floor, ceil, trunc = map(_unary, ("sqrt", "floor", "ceil", "trunc"))
+rint = _unary("rint")
+"""The nearest whole number, and at a tie the even one."""
 
 
 def eq(a: Operand, b: Operand) -> Node:

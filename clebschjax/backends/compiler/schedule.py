@@ -39,7 +39,7 @@ class Schedule:
 
     def __init__(self, nodes: Sequence[Node], users: Users) -> None:
         self.fused = {x: fused for x in nodes if (fused := _fused(x, users)) is not None}
-        absorbed = {x for node, fused in self.fused.items() for x in _product(node, fused)}
+        absorbed = {x for y, fma in self.fused.items() for x in y.args if x is not fma.operands[2]}
         self.operands: dict[Node, list[Node]] = {}
         self._users: dict[Node, list[Node]] = defaultdict(list)
         self._linear = set()
@@ -72,15 +72,11 @@ class Schedule:
         """A node, and the nodes near it that are linear or that are the last use of a value."""
         operands, users, candidates = self.operands, self._users, [first]
         while candidates:
-            node = candidates.pop()
-            if node is not first:
-                if node in done or node.region is not first.region:
-                    continue
-                if not all(x in done for x in operands[node]):
-                    continue
-                if node not in self._linear and not self._is_last_use(node, done):
-                    continue
-            elif node in done:
+            if (node := candidates.pop()) in done or node.region is not first.region:
+                continue
+            if not all(x in done for x in operands[node]):
+                continue
+            if not (node is first or node in self._linear or self._is_last_use(node, done)):
                 continue
             yield node
             for value in (*operands[node], node):
@@ -114,7 +110,3 @@ def _fused(node: Node, users: Users) -> Fused | None:
                 negated = 2 - 2 * side if node.op == "sub" else None
                 return Fused((term.args[0], term.args[1], node.args[1 - side]), negated)
     return None
-
-
-def _product(node: Node, fused: Fused) -> list[Node]:
-    return [x for x in node.args if x is not fused.operands[2]]

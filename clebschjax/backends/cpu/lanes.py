@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from clebschjax.backends import machine
-from clebschjax.backends.compiler import llvm
 from clebschjax.backends.compiler.analysis import Analysis
 from clebschjax.backends.compiler.frozen import freeze, thaw
 from clebschjax.backends.compiler.graph import Buffer, Node, Unsupported
@@ -47,7 +46,7 @@ class _ForCpu(Renderer):
     def __init__(self, analysis: Analysis, lanes: int, careful: bool) -> None:
         super().__init__(analysis, lanes, careful, brief=1)
         self.members, self.locals, self._head = lanes, dict[str, str](), list[str]()
-        self._bases = {buffer: name for buffer, (name, _) in self.constants().items()}
+        self._bases = dict(self.tables)
         offsets, size = place_buffers(analysis, self._padded_size)
         self.scratch_bytes = size and size + 2 * _MARGIN
         for k, buffer in enumerate(analysis.buffers):
@@ -69,10 +68,10 @@ class _ForCpu(Renderer):
         if buffer.kind == "shared":
             self._head.append(f"{base} = load ptr, ptr {base}.at")
         else:
-            self._head.append(f"{base}.all = load ptr, ptr {base}.at")
-            self._head.append(
-                f"{base} = getelementptr [{size} x i8], ptr {base}.all, {longs} %member"
-            )
+            self._head += [
+                f"{base}.all = load ptr, ptr {base}.at",
+                f"{base} = getelementptr [{size} x i8], ptr {base}.all, {longs} %member",
+            ]
 
     def address(self, buffer: Buffer, start: Node, offset: int) -> tuple[str, bool]:
         pointer, size = self._bases[buffer], buffer.dtype.itemsize
@@ -90,7 +89,7 @@ class _ForCpu(Renderer):
             pointer = moved(stride, vector_of("i32", lanes), self.value(start, lanes))
             apart |= lanes > 1
             if lanes > 1 and stride > size:
-                pointer = moved(size, vector_of("i64", lanes), self._ramp)
+                pointer = moved(size, vector_of("i64", lanes), self._lane_numbers("i64"))
         return pointer, apart
 
     def call_back(self, position: int, arguments: Sequence[str]) -> None:
@@ -114,23 +113,19 @@ class _ForCpu(Renderer):
         place = self.emit(f"getelementptr {_CALL}, ptr %call, i32 0, i32 {field}")
         return self.emit(f"load volatile {kind}, ptr {place}")
 
-    @property
-    def _ramp(self) -> str:
-        return f"<{', '.join(f'i64 {lane}' for lane in range(self.lanes))}>"
+    def _lane_numbers(self, kind: str) -> str:
+        return f"<{', '.join(f'{kind} {lane}' for lane in range(self.lanes))}>"
 
     def head(self) -> list[str]:
         """The first instructions, once the body has been written."""
         longs, member = vector_of("i64", self.lanes), ["%member = add i64 %first, 0"]
         if self.members > 1:
-            zeros = f"{longs} poison, <{self.lanes} x i32> zeroinitializer"
+            zeros, ends = f"{longs} poison, <{self.lanes} x i32> zeroinitializer", ("first", "end")
             clamp = self.instructions.intrinsic("smin", _LONG, self.lanes, ["%lane", "%last"])
             member = [
-                *(
-                    f"%{x}.0 = insertelement {longs} poison, i64 %{x}, i32 0"
-                    for x in ("first", "end")
-                ),
-                *(f"%{x}.all = shufflevector {longs} %{x}.0, {zeros}" for x in ("first", "end")),
-                f"%lane = add {longs} %first.all, {self._ramp}",
+                *(f"%{x}.0 = insertelement {longs} poison, i64 %{x}, i32 0" for x in ends),
+                *(f"%{x}.all = shufflevector {longs} %{x}.0, {zeros}" for x in ends),
+                f"%lane = add {longs} %first.all, {self._lane_numbers('i64')}",
                 f"%last = sub {longs} %end.all, {literal(1, _LONG, self.lanes)}",
                 f"%member = {clamp}",
             ]
@@ -139,8 +134,7 @@ class _ForCpu(Renderer):
     def module(self) -> str:
         body, head = self.body("entry"), self.head()
         return "\n".join([
-            *(f"{name} = private constant {data}" for name, data in self.constants().values()),
-            *self.instructions.declarations,
+            *self.preamble(),
             "define i1 @block(ptr %buffers, i64 %first, i64 %end, ptr %scratch, ptr %call,"
             f" ptr %team) {ATTRIBUTES} {{",
             *("entry:", *head, *body, "ret i1 false", "bail:", "ret i1 true", "}"),
@@ -163,7 +157,8 @@ class CpuKernel:
         source, frozen = quick.module(), freeze(analysis) if analysis.has_fallback else b""
         callbacks = [(x.function, len(x.args)) for x in analysis.callbacks]
         identity = source + hashlib.sha256(frozen).hexdigest() + repr([id(f) for f, _ in callbacks])
-        self._key = int.from_bytes(llvm.digest(identity)[:8], "little") >> 1 | 1
+        digest = hashlib.sha256(identity.encode()).digest()
+        self._key = int.from_bytes(digest[:8], "little") >> 1 | 1
         self._members, self._scratch_bytes = quick.members, quick.scratch_bytes
         self._team, complete = quick.team, partial(_complete, target, frozen, lanes)
         module = Module(source, complete, quick.members, quick.scratch_bytes, callbacks)
@@ -194,6 +189,5 @@ class CpuKernel:
         # As an array of floats it gets huge pages.
         scratch = ShapeDtypeStruct((leaders, self._scratch_bytes // 4), np.float32)
         launch = np.array([self._key, members, threads, leaders * (self._team > 1)], np.int64)
-        return list(jax.ffi.ffi_call(handler.TARGET, [*shapes, scratch])(*inputs, launch=launch))[
-            :-1
-        ]
+        *outputs, _ = jax.ffi.ffi_call(handler.TARGET, [*shapes, scratch])(*inputs, launch=launch)
+        return outputs

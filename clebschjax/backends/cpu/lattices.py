@@ -6,11 +6,9 @@ A wide loop becomes a function of one chunk, which runtime/teams.ll has the core
 import re
 from collections.abc import Iterable
 
-import numpy as np
-
 from clebschjax.backends.compiler.analysis import Analysis
-from clebschjax.backends.compiler.graph import BOOL, INDEX, Buffer, Loop, Node, Store
-from clebschjax.backends.compiler.instructions import literal, suffix_of, type_of, vector_of
+from clebschjax.backends.compiler.graph import INDEX, Buffer, Loop, Node, Store
+from clebschjax.backends.compiler.instructions import literal, type_of
 from clebschjax.backends.cpu.lanes import ATTRIBUTES, _ForCpu
 
 # A thread is worth its signals if the largest loop has so many instructions times turns for it.
@@ -62,24 +60,14 @@ class ForSites(_ForCpu):
         shift, size = (literal(x, INDEX, self.lanes) for x in (offset, buffer.size))
         places = self.emit(f"add {indices} {self._ramp_from(start.args[0])}, {shift}")
         inside = self.emit(f"icmp ult {indices} {places}, {size}")
-        arguments = [*self._masked(buffer, pointer, inside), (kind, "zeroinitializer")]
-        return self.emit(self.instructions.call(kind, self._intrinsic("load", buffer), arguments))
+        return self.emit(self.masked("load", buffer, pointer, inside, "zeroinitializer"))
 
     def put(self, store: Store, kind: str, value: str, pointer: str) -> None:
         """A spare lane's entry may be another thread's, and is not touched."""
         if store.mask not in self.varying:
             return super().put(store, kind, value, pointer)
-        arguments = self._masked(store.buffer, pointer, self.value(store.mask, self.lanes))
-        name = self._intrinsic("store", store.buffer)
-        return self.write(self.instructions.call("void", name, [(kind, value), *arguments]))
-
-    def _masked(self, buffer: Buffer, pointer: str, mask: str) -> list[tuple[str, str]]:
-        flags = type_of(BOOL, self.lanes)
-        return [("ptr", pointer), ("i32", str(buffer.dtype.itemsize)), (flags, mask)]
-
-    def _intrinsic(self, name: str, buffer: Buffer) -> str:
-        dtype = np.dtype(np.uint8) if buffer.dtype == BOOL else buffer.dtype
-        return f"llvm.masked.{name}.{suffix_of(dtype, self.lanes)}.p0"
+        mask = self.value(store.mask, self.lanes)
+        return self.write(self.masked("store", store.buffer, pointer, mask, value))
 
     def _node(self, node: Node) -> str:
         if node.op == "ramp":
@@ -92,10 +80,8 @@ class ForSites(_ForCpu):
         return super()._node(node)
 
     def _ramp_from(self, first: Node) -> str:
-        steps = ", ".join(f"i32 {lane}" for lane in range(self.lanes))
-        return self.emit(
-            f"add {vector_of('i32', self.lanes)} {self.value(first, self.lanes)}, <{steps}>"
-        )
+        start = f"{type_of(INDEX, self.lanes)} {self.value(first, self.lanes)}"
+        return self.emit(f"add {start}, {self._lane_numbers('i32')}")
 
     def value(self, node: Node, lanes: int) -> str:
         name = super().value(node, lanes)

@@ -3,7 +3,7 @@
 On a GPU that would end a long launch, each of the two is as many short ones as it takes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import jax
@@ -15,13 +15,12 @@ from clebschjax.backends.compiler.analysis import Analysis
 from clebschjax.backends.cuda import driver, ptx
 from clebschjax.backends.cuda.thread import BLOCK, Thread, thread
 from clebschjax.core.arrays import ceil_div
+from clebschjax.core.masked import rarely
 
 # Threads get this much scratch in all, or up to the larger amount to be enough to fill a GPU.
 _SCRATCH_BYTES, _MOST_SCRATCH_BYTES, _FILLING_THREADS = 2**28, 2**31, 2**15
 # A launch lasts a thread's time for each wave of threads, so a short one has only so many.
 _MOST_RESUMABLE_THREADS = 2**15
-
-_Launch = Callable[[list[Array], list[ShapeDtypeStruct]], list[Array]]
 
 
 class CudaKernel:
@@ -68,9 +67,20 @@ class CudaKernel:
 
         def launch(thread: Thread, needed: Array, arrays: list[Array]) -> list[Array]:
             blocks = self._blocks(thread, members, room)
-            return (_in_short_launches if self._resumable else _once)(
-                partial(ptx.launch, thread.source, blocks, read), blocks, needed, arrays
-            )
+
+            def once(updated: list[Array]) -> list[Array]:
+                shapes = [ShapeDtypeStruct(x.shape, x.dtype) for x in updated]
+                return ptx.launch(thread.source, blocks, read, updated, shapes)
+
+            if not self._resumable:
+                # Unlike a branch, this loop of one turn leaves the arrays where they are.
+                return rarely(needed, once, arrays)
+            places, stopped = jnp.zeros((2, blocks * BLOCK), np.int32), needed.astype(np.int32)
+            return lax.while_loop(
+                lambda state: state[-1] > 0,
+                lambda state: once([*state[:-1], jnp.int32(0)]),
+                [*arrays, places, stopped],
+            )[:-2]
 
         if self._resumable:
             arrays = launch(self.quick, jnp.array(True), list(map(jnp.zeros_like, written)))
@@ -83,36 +93,11 @@ class CudaKernel:
 
     def _blocks(self, thread: Thread, members: int, room: int) -> int:
         """A thread for each member, or as many as there is room for, but one block at least."""
-        needed = ceil_div(
-            min(members, _MOST_RESUMABLE_THREADS) if self._resumable else members, BLOCK
-        )
+        threads = min(members, _MOST_RESUMABLE_THREADS) if self._resumable else members
+        needed = ceil_div(threads, BLOCK)
         if not thread.scratch_bytes:
             return needed
         return min(needed, max(room // (BLOCK * thread.scratch_bytes), 1))
-
-
-def _once(launch: _Launch, blocks: int, needed: Array, arrays: list[Array]) -> list[Array]:
-    """Unlike a branch, a loop of one turn leaves the arrays where they are."""
-    return lax.while_loop(
-        lambda state: state[0],
-        lambda state: (jnp.array(False), launch(state[1], _shapes(arrays))),
-        (needed, arrays),
-    )[1]
-
-
-def _in_short_launches(
-    launch: _Launch, blocks: int, needed: Array, arrays: list[Array]
-) -> list[Array]:
-    start = [*arrays, jnp.zeros((2, blocks * BLOCK), np.int32), needed.astype(np.int32)]
-    return lax.while_loop(
-        lambda state: state[-1] > 0,
-        lambda state: launch([*state[:-1], jnp.int32(0)], _shapes(start)),
-        start,
-    )[:-2]
-
-
-def _shapes(arrays: Sequence[Array]) -> list[ShapeDtypeStruct]:
-    return [ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
 
 
 def _members_last(x: Array) -> Array:

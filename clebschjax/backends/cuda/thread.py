@@ -49,9 +49,7 @@ class Thread(NamedTuple):
 
 def thread(analysis: Analysis, inputs: int, careful: bool, resumable: bool) -> Thread:
     """The quick or the careful thread of a graph that has so many inputs."""
-    renderer = (
-        _ForResumableThread(analysis, careful) if resumable else _ForThread(analysis, careful)
-    )
+    renderer = (_ForResumableThread if resumable else _ForThread)(analysis, careful)
     return Thread(renderer.module(inputs), renderer.scratch_bytes)
 
 
@@ -64,13 +62,12 @@ class _ForThread(Renderer):
 
     def __init__(self, analysis: Analysis, careful: bool, brief: int | None = None) -> None:
         super().__init__(analysis, 1, careful, brief)
-        self._tables = {buffer: name for buffer, (name, _) in self.constants().items()}
         self._starts: dict[Buffer, int] = {}
         self.scratch_bytes = 0
 
     def address(self, buffer: Buffer, start: Node, offset: int) -> tuple[str, bool]:
         size = buffer.dtype.itemsize
-        base = self._tables[buffer] if buffer.kind == "constant" else f"%array{buffer.source}"
+        base = self.tables[buffer] if buffer.kind == "constant" else f"%array{buffer.source}"
         stride, known = "1", str(offset)
         if buffer.kind == "local":
             base, stride = f"%own{size}", str(BLOCK)
@@ -113,8 +110,7 @@ class _ForThread(Renderer):
                 "br label %next",
             ]
         return "\n".join([
-            *(f"{name} = private constant {data}" for name, data in self.constants().values()),
-            *self.instructions.declarations,
+            *self.preamble(),
             *(f"declare i32 @llvm.nvvm.read.ptx.sreg.{name}.x()" for name in _REGISTERS),
             f"define ptx_kernel void @{ENTRY}({self._parameters(inputs)}) nounwind {{",
             "entry:", *self._prologue(), *_widened("wanted", f"load i32, ptr {wanted}"),

@@ -18,6 +18,7 @@ from clebschjax.backends.compiler.arrays.stored import Stored, copied
 from clebschjax.backends.compiler.arrays.tables import FEW, Table, Value, filled
 from clebschjax.backends.compiler.graph import Graph, Node
 from clebschjax.backends.compiler.numbers import Number
+from clebschjax.core.arrays import ceil_div
 
 # So many sums at a time keep a processor busy, and share the loads of a factor.
 _ABREAST = 8
@@ -56,9 +57,8 @@ class Reduction:
             return zip(indices := list(turn), self._folded(indices), strict=True)
 
         stored = Stored.empty(graph, self.shape, self.dtype)
-        stored.write_each(
-            turns_of(graph, self.shape, True) if is_wide else [self._blocks()], entries
-        )
+        cover = turns_of(graph, self.shape, joining=True) if is_wide else [self._blocks()]
+        stored.write_each(cover, entries)
         return stored.renewed()
 
     def _blocks(self) -> Turns:
@@ -75,7 +75,7 @@ class Reduction:
             for k in range(block):
                 yield from division.indices([*counters[:-1], shifted(first, k)])
 
-        return Turns((*outer, -(-length // block)), indices)
+        return Turns((*outer, ceil_div(length, block)), indices)
 
     def _part(self, index: Index, terms: Iterable[Index]) -> Number:
         return self.combine([self.term(index, k) for k in terms])

@@ -63,9 +63,8 @@ def _recipe(entries: Iterable[Node], turn: Node) -> list[Node] | None:
         else:
             return None
     loads, operations = sum(x.region.is_wide for x in sources), len(seen) - len(sources)
-    return (
-        sources if loads <= _MOST_LOADS * count and operations <= _MOST_OPERATIONS * count else None
-    )
+    is_cheap = loads <= _MOST_LOADS * count and operations <= _MOST_OPERATIONS * count
+    return sources if is_cheap else None
 
 
 def _is_current(source: Node) -> bool:

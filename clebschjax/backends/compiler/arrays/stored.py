@@ -70,10 +70,8 @@ class Stored(Table):
 
     def release(self) -> None:
         """Give up the buffer. The array stays readable, by a copy that vanishes if it is not."""
-        if self.size <= MANY and not is_long(self.shape):
-            self._copy = self.whole()
-        else:
-            self._copy = copied(self.graph, self, self.dtype)
+        is_small = self.size <= MANY and not is_long(self.shape)
+        self._copy = self.whole() if is_small else copied(self.graph, self, self.dtype)
         self.graph.renew(self.buffer)
 
     def renewed(self) -> "Stored":

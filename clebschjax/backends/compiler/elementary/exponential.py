@@ -15,16 +15,14 @@ LN2 = Decimal(2).ln(Context(60))
 _SATURATED = 40.0
 
 
-@fitted(-0.3466, 0.3466, single=5, double=10)
-def _exp_tail(r: Decimal) -> Decimal:
+def _exact_tail(r: Decimal) -> Decimal:
     """(eʳ − 1 − r)/r²."""
     return series(Decimal("0.5"), lambda n: r / (n + 2))
 
 
-@fitted(-0.3466, 0.3466, single=6, double=11)
-def _expm1_tail(r: Decimal) -> Decimal:
-    """The same to one more term, as no 1 hides its error."""
-    return series(Decimal("0.5"), lambda n: r / (n + 2))
+_exp_tail = fitted(-0.3466, 0.3466, single=5, double=10)(_exact_tail)
+# It takes one more term where no 1 hides its error.
+_expm1_tail = fitted(-0.3466, 0.3466, single=6, double=11)(_exact_tail)
 
 
 @fitted(0, 0.1733**2, single=3, double=6)

@@ -79,9 +79,8 @@ def erf(x: Node) -> Node:
 def erfc(x: Node) -> Node:
     value = _positive_erfc(s.absolute(x))
     value = s.select(s.lt(x, 0), s.sub(2, value), value)
-    return s.select(
-        s.lt(s.absolute(x), 0.5), s.fma(s.neg(x), _erf_tail(s.mul(x, x)), s.sub(1, x)), value
-    )
+    is_small = s.lt(s.absolute(x), 0.5)
+    return s.select(is_small, s.fma(s.neg(x), _erf_tail(s.mul(x, x)), s.sub(1, x)), value)
 
 
 def erf_inv(y: Node) -> Node:

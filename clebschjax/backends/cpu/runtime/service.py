@@ -33,6 +33,8 @@ class Service:
         self.handler = Handler()
         self.table = Table(self.handler)
         self.start()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self.start)
 
     def start(self) -> None:
         """In a new process, or in a child that has inherited no threads."""
@@ -105,12 +107,3 @@ def acquire(key: int, module: Module) -> Callable[[], None]:
 def _close() -> None:
     for running in _running:
         running.close()
-
-
-def _restart() -> None:
-    for running in _running:
-        running.start()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_restart)
