@@ -10,7 +10,7 @@ from jax import Array, lax
 from clebschjax.core.arrays import ceil_div
 
 WHOLE_VECTORS = 32
-"""A loop over a multiple of so many members needs no code for a remainder."""
+"""A multiple of the lanes of any vector, so a loop over it needs no code for a remainder."""
 
 
 def count_members(inputs: Sequence[Any], shared: Sequence[bool]) -> int:

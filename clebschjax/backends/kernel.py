@@ -38,7 +38,7 @@ def compile_kernel(
 def _analysis(
     member: Jaxpr, shared: Sequence[bool], budget: int, sites: Sites | None = None
 ) -> Analysis:
-    """Most nodes of a graph are rare or are not needed, so it may have some times the budget."""
+    """Most nodes are rare or not needed, so translation gives up only at four times the budget."""
     analysis = Analysis(*translate(member, shared, min(4 * budget, MAX_NODES), sites))
     if analysis.operations() > budget:
         raise too_large(budget)

@@ -34,7 +34,7 @@ def host_memory(root: Path = _ROOT) -> int:
     """The machine's memory, or the least that any control group around this process allows."""
     try:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows does not say.
+    except (AttributeError, ValueError):  # Windows does not say, so hardly any run is refused.
         physical = 2**40
     names = "memory.max", "memory.limit_in_bytes"
     limits = (_text(group / name).strip() for group in _groups(root, "memory") for name in names)

@@ -113,7 +113,8 @@ def product(a: Array, b: Array) -> Array:
     """The matrix product, at full precision on any device."""
     if not (jnp.iscomplexobj(a) and jnp.iscomplexobj(b) and a.shape[-1] >= 32):
         return jnp.matmul(a, b, precision="highest")
-    # On a CPU, XLA takes about six real products' time for a complex one. Gauss needs three.
+    # On a CPU, Gauss's three real products take 0.4 of the time of XLA's complex one at size 32.
+    # At size 8 they take longer than it.
     reals, imaginaries = product(a.real, b.real), product(a.imag, b.imag)
     sums = product(a.real + a.imag, b.real + b.imag)
     return jax.lax.complex(reals - imaginaries, sums - reals - imaginaries)

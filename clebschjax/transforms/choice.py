@@ -25,9 +25,10 @@ BACKENDS = "auto", "kernel", "xla"
 # unless the state is a lattice. A GPU's thread would keep nearly all of them in memory, and its
 # driver compile for minutes.
 _MOST_UNKNOWNS: dict[str | None, int] = {"cpu": 2048, "cuda": 320}
-# A lattice takes at most so many operations an entry.
+# The velocity of a lattice takes at most so many operations for each entry of the state. Chains and
+# lattices of spins take 10 to 60, and 64 point vortices, of which all pairs interact, take 900.
 _MOST_LOCAL_COST = 400
-# Fewer large states than this would leave most lanes of a vector idle, and run one by one.
+# Fewer large states run one by one. They would not fill the 8 lanes of float64 in AVX-512.
 _FEW_MEMBERS = 8
 # LLVM takes seconds over so many operations on scalars. Beyond that, XLA compiles sooner.
 _BUDGET = 60_000

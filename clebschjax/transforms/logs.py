@@ -7,7 +7,7 @@ from clebschjax.transforms.choice import Choice, Task, count_unknowns
 from clebschjax.transforms.operation import Adjoint, Tangent
 
 _logger = logging.getLogger("clebschjax")
-# Up to so many unknowns in a step, XLA is several times slower than a kernel.
+# Up to so many unknowns in a step, or dimension 32 at order 4, XLA is several times slower.
 _SMALL = 320
 _NAMES: dict[type, str] = {Tangent: "forward derivative", Adjoint: "reverse derivative"}
 

@@ -26,7 +26,8 @@ from clebschjax.transforms.choice import Choice, Shapes, Task, choose_backend, m
 from clebschjax.transforms.logs import log_choice
 from clebschjax.transforms.memory import bytes_of, require_room, require_stacks
 
-# What the members of a block may return, before it is added up.
+# The bytes that a block's members may return before they are added up. More takes memory, and less
+# takes more calls. A block has at least 64 members, or it would leave lanes and cores idle.
 _SUMMED_BYTES, _GPU_SUMMED_BYTES = 2**26, 2**29
 _EXPORT = Choice(None, "jax.export, which cannot hold a kernel")
 

@@ -16,6 +16,7 @@ from clebschjax.backends.compiler.sites import Sites
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 MAX_NODES = 400_000
+"""A round bound on a graph, so that a hopeless one is refused before it exhausts the memory."""
 
 
 class Unsupported(Exception):

@@ -10,7 +10,8 @@ import numpy as np
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.graph import BOOL, Graph, Node, Unsupported
 
-# A longer sum is split, so that its additions need not all wait for each other.
+# A sum of more terms is halved, so that its additions need not all wait for each other. Each split
+# costs a register, and an addition that no product fuses with.
 _LONGEST_CHAIN = 12
 _TYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split()))  # noqa: SIM905
 

@@ -271,6 +271,7 @@ def _regrouped(product: Node, v: Node) -> Node | None:
         return None
     x, u = sorted(product.args, key=lambda x: (x.op == "constant", -x.region.depth))
     if u.op == v.op == "constant":
+        # The bounds keep the new constant a normal number in float32 too.
         exact = 2 in (u.detail, v.detail) and 1e-30 < u.detail * v.detail < 1e30
         return mul(x, mul(u, v)) if exact else None
     outside = max(u.region.depth, v.region.depth) < x.region.depth - 1

@@ -19,6 +19,8 @@ _LINEAR = frozenset({"add", "sub", "neg"})
 # A value that enters more sums than this is read by each in turn. Adding it to all of them at once
 # would keep them all alive, and store each at every term.
 _MOST_SUMS = 4
+# A value with more users is not searched for followers, which would take quadratic time.
+_MOST_USERS = 16
 
 
 class Fused(NamedTuple):
@@ -80,7 +82,7 @@ class Schedule:
                 continue
             yield node
             for value in (*operands[node], node):
-                if len(near := users.get(value, ())) <= 16:
+                if len(near := users.get(value, ())) <= _MOST_USERS:
                     candidates += near[::-1]
 
     def _is_last_use(self, node: Node, done: Container[Node]) -> bool:

@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 from clebschjax.core.unstable import Equation, Jaxpr, equations
 
-# A vector is taken to have up to so many entries for each site.
+# A vector has up to so many entries a site. Each gets a plane, and code in every loop over it.
 _WIDEST = 512
-# A first or last axis of a lattice that is this short runs over the sites of a unit cell.
+# A first or last axis this short runs over a unit cell's sites. A face-centred cube has four.
 _LARGEST_BASIS = 4
-# An output with more rows than this is not copied from another layout.
+# An output with more rows keeps JAX's layout, since planes would need a second copy of them all.
 _FEW_ROWS = 16
 # Without reshapes to go by, a site is taken to have up to so many entries: the (q, p) of a spin.
 _WIDEST_GUESS = 6
@@ -63,6 +63,7 @@ def find_sites(member: Jaxpr, count: int, lanes: int) -> Sites:
     segments: Segments = {count: (Segment(0, count, 1),)}
     for flat, grid in pairs:
         segments = dict(_flattened(flat, grid, count)) | segments
+    # A piece of unknown length may be joined to the lists if it is too short to cover most sites.
     for lengths in sorted(dict.fromkeys(filter(None, map(_pieces, found))), key=sum):
         if segments.keys() & lengths and all(n in segments or 2 * n < count for n in lengths):
             segments.setdefault(sum(lengths), tuple(_joined(lengths, segments)))
@@ -122,7 +123,7 @@ def _flattened(
 def _shortened(
     whole: Sequence[int], part: Sequence[int], known: Segments
 ) -> Iterator[tuple[int, tuple[Segment, ...]]]:
-    """The segment of a slice that leaves out a few sites of a flat list, as in a chain."""
+    """The segment of a slice that keeps most sites of a flat list, as in an open chain."""
     if whole and len(segments := known.get(whole[-1], ())) == 1:
         count, left = divmod(part[-1], width := segments[0].width)
         if width > 1 and not left and 2 * count > segments[0].count:

@@ -23,7 +23,7 @@ from clebschjax.core.arrays import ceil_div
 
 _LONG = np.dtype(np.int64)
 _CACHE_LINE = 64
-# Spare lanes may read so far before the first local buffer, and after the last.
+# Spare lanes may read so many bytes before or after the local buffers: 16 lanes of 8 bytes.
 _MARGIN = 128
 ATTRIBUTES = 'nounwind "prefer-vector-width"="512"'
 # The start of a %Call of handler.ll: how to post a message, the count of interrupts, and its value.
@@ -58,7 +58,7 @@ class _ForCpu(Renderer):
                 self._place(buffer, base)
 
     def _padded_size(self, buffer: Buffer) -> int:
-        """Buffers that lie whole pages apart would compete for the same sets of the cache."""
+        """Buffers that lie whole pages of 64 lines apart would compete for sets of the cache."""
         lines = ceil_div(buffer.size * buffer.dtype.itemsize * self.width(buffer), _CACHE_LINE)
         return _CACHE_LINE * (lines if lines % 64 else lines + 5)
 

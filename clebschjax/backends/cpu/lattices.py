@@ -11,7 +11,8 @@ from clebschjax.backends.compiler.graph import INDEX, Buffer, Loop, Node, Store
 from clebschjax.backends.compiler.instructions import literal, type_of
 from clebschjax.backends.cpu.lanes import ATTRIBUTES, _ForCpu
 
-# A thread is worth its signals if the largest loop has so many instructions times turns for it.
+# The largest loop gets a thread for each so many instructions times sites, about 1,000 spins.
+# Threads wait for each other after every pass, and on less work that outweighs their help.
 _WORK_OF_A_THREAD = 200_000
 _BASE = re.compile(r"%base\d+\b")
 _LOCAL_NAME = re.compile(r"%v\d+\b|\bb\d+\b")

@@ -17,9 +17,10 @@ from clebschjax.backends.cuda.thread import BLOCK, Thread, thread
 from clebschjax.core.arrays import ceil_div
 from clebschjax.core.masked import rarely
 
-# Threads get this much scratch in all, or up to the larger amount to be enough to fill a GPU.
+# Threads get the first number of bytes in all, or up to the second if fewer threads would leave a
+# GPU idle. More would crowd out the run's arrays. None of these has been timed on a GPU.
 _SCRATCH_BYTES, _MOST_SCRATCH_BYTES, _FILLING_THREADS = 2**28, 2**31, 2**15
-# A launch lasts a thread's time for each wave of threads, so a short one has only so many.
+# Threads that do not fit on a GPU at once take turns, and many turns would outlast the watchdog.
 _MOST_RESUMABLE_THREADS = 2**15
 
 

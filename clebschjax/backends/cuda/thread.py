@@ -12,13 +12,13 @@ from clebschjax.core.arrays import ceil_div
 
 ENTRY = "clebschjax_members"
 BLOCK = 64
-"""The threads in a block."""
+"""The threads in a block: two warps. Small blocks spread a small ensemble more widely."""
 # The parameters of a kernel may take 4,096 bytes.
 _MOST_POINTERS = 512
 # A thread's position in its block, the block's in the grid, and the number of blocks.
 _REGISTERS = "tid", "ctaid", "nctaid"
-_REGISTER_BYTES = 255 * 4
-# A resumable thread stops after so many cycles, which are about 20 ms.
+_REGISTER_BYTES = 255 * 4  # A thread can have no more registers.
+# A resumable thread stops after so many cycles: 20 ms at 1.7 GHz, where a watchdog allows 2 s.
 _CYCLES = 2**25
 
 

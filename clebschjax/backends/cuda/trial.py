@@ -68,6 +68,7 @@ def _agree(device: Any) -> bool:
             jax.device_get(jax.jit(function)(*inputs))
             for function in (kernel, partial(mapped, member, _SHARED))
         )
+    # The entries are of order 1. This leaves room for rounding, and a wrong launch is far off.
     close = partial(np.allclose, rtol=0, atol=1000 * np.finfo(inputs[0].dtype).eps)
     return all(map(close, found, expected))
 

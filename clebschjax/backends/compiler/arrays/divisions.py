@@ -9,8 +9,10 @@ from clebschjax.backends.compiler.arrays.positions import Index, Position, Shape
 from clebschjax.backends.compiler.graph import Graph
 from clebschjax.backends.compiler.sites import guess_segments
 
+# These are round numbers of entries. Larger ones write out more code, which compiles slowly and
+# spills registers. Smaller ones send arrays through memory that the registers could have held.
 LONG = 20
-"""An axis of this length is worth a loop."""
+"""An axis of this length gets a loop. A network of 16 units stays in registers, one of 32 not."""
 BULKY = 160
 """A long array of this size passes through loops and branches in memory."""
 HUGE = 1024
@@ -22,13 +24,17 @@ LATTICE: ContextVar[float] = ContextVar("lattice", default=inf)
 
 
 def is_long(shape: Shape) -> bool:
-    """An array over most sites of a lattice is so too, however short its sides."""
+    """Whether an array gets loops.
+
+    One over three quarters of a lattice does, however short its sides. That takes in the bonds of a
+    lattice with open edges, and leaves out an edge.
+    """
     is_huge = prod(shape) > min(HUGE, 0.75 * LATTICE.get())
     return is_huge or (max(shape, default=0) >= LONG and all(shape))
 
 
 def is_bulky(shape: Shape) -> bool:
-    """Whether an array is better kept in memory than in registers. A vector is so sooner."""
+    """Whether an array is better kept in memory. For a vector, a fifth of `BULKY` is enough."""
     size = prod(shape)
     return is_long(shape) and (size >= BULKY or BULKY // 5 <= size == max(shape))
 

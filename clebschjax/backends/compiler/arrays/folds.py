@@ -20,9 +20,9 @@ from clebschjax.backends.compiler.graph import Graph, Node
 from clebschjax.backends.compiler.numbers import Number
 from clebschjax.core.arrays import ceil_div
 
-# So many sums at a time keep a processor busy, and share the loads of a factor.
+# A turn carries so many sums. Fewer wait for their own additions, and more outgrow the registers.
 _ABREAST = 8
-# A site takes up to so many terms, as from its neighbours, without a loop of their own.
+# Up to so many terms of a site are written out. More would make long code, and get an inner loop.
 _TERMS_OF_A_SITE = 96
 
 

@@ -29,7 +29,8 @@ from clebschjax.backends.compiler.graph import Graph
 from clebschjax.backends.compiler.sites import Segment, Sites, site_axes
 from clebschjax.core.arrays import ceil_div
 
-# A turn of a wide loop covers up to so many entries, unless a single site has more.
+# A turn of a wide loop covers up to so many entries, or four times as many if the further axes come
+# after the sites'. A wider turn makes longer code, and a narrower one more passes over the sites.
 _WIDEST_TURN = 128
 
 

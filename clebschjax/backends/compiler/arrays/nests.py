@@ -23,9 +23,9 @@ from clebschjax.backends.compiler.graph import (
 )
 from clebschjax.core.arrays import ceil_div
 
-CHUNK = 256
-"""Threads share a wide loop in chunks of at least so many turns."""
-_MOST_CHUNKS = 128
+# Threads share a wide loop in chunks of at least so many turns, and in at most so many chunks. Each
+# costs a call and a vector of partial sums, but too few would leave cores idle.
+CHUNK, _MOST_CHUNKS = 256, 128
 
 Stores = Callable[[Iterator[Index]], list[Store]]
 Terms = Callable[[Iterator[Index]], Sequence[Node]]

@@ -12,7 +12,8 @@ from clebschjax.backends.compiler.arrays.layouts import Turns
 from clebschjax.backends.compiler.arrays.nests import Merge, Nest, Stores, Terms, WideNest, counted
 from clebschjax.backends.compiler.graph import Fence, Graph, Node, Store
 
-# Loops can still be joined after so many small effects have followed them.
+# Loops can still be joined after so many stores and fences. Each attempt goes through all of those,
+# so without a bound the time to build a long run of them would be quadratic.
 _FARTHEST = 96
 
 

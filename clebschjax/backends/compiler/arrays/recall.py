@@ -7,7 +7,8 @@ from functools import cache, cached_property
 from clebschjax.backends.compiler.graph import Buffer, Graph, Node, Region
 
 _CHEAP = frozenset({"add", "sub", "mul", "neg", "fabs", "select"})
-# For each entry of an array, finding it again may take so many loads and operations.
+# Computing an entry again may take so many loads and operations on average. Storing it would take
+# two accesses to memory and no arithmetic, so with more of either there is little to gain.
 _MOST_LOADS, _MOST_OPERATIONS = 1.5, 6
 
 

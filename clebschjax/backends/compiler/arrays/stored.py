@@ -99,6 +99,7 @@ class Stored(Table):
             return [(list(map(shifted, corner, index)), read(array, index)) for index in indices]
 
         is_large = is_long(shape) or array.size > (FEW if self.buffer.kind == "output" else MANY)
+        # A loop needs distinct nodes in memory first, which pays only if each serves several times.
         if is_large and (isinstance(array, Table) or 4 * distinct(array).size <= array.size):
             array = addressable(self.graph, array, self.dtype)
             if is_long(shape) and (self.is_local or self.graph.sites):

@@ -16,9 +16,10 @@ from clebschjax.backends.compiler.arrays.positions import Index, Shape, known
 from clebschjax.backends.compiler.graph import BOOL, MAX_NODES, Graph, Node, Region, Unsupported
 from clebschjax.backends.compiler.numbers import Number
 
+# Up to FEW entries are picked from by one comparison each, in place of a copy to memory. Up to MANY
+# are copied one by one, in place of a loop. Both are round numbers that trade code for accesses.
 FEW, MANY = 16, 256
-"""Up to `FEW` entries are picked from by comparisons. Over `MANY` are not written out unasked."""
-# Reading through more tables in a row could exhaust Python's stack.
+# A read takes several of Python's 1,000 frames for each table in a row that it goes through.
 _DEEPEST = 64
 
 
@@ -117,6 +118,7 @@ def distinct(array: np.ndarray) -> np.ndarray:
 
 
 def is_unrollable(shape: Shape) -> bool:
+    """Whether a graph has room for eight operations on each entry."""
     return prod(shape) <= MAX_NODES // 8
 
 

@@ -83,6 +83,7 @@ def log2(z: Complex) -> Complex:
 
 
 def log1p(z: Complex) -> Complex:
+    """Near zero, 1 + z would lose the low bits of z. Near −1, |1 + z|² − 1 would round to −1."""
     x, y = z.real, z.imag
     far = log(Complex(s.add(x, 1), y))
     near = s.mul(logarithmic.log1p(s.fma(x, s.add(x, 2), s.mul(y, y))), 0.5)

@@ -15,7 +15,7 @@ from clebschjax.backends.compiler.elementary.fits import fitted, pi, series
 from clebschjax.backends.compiler.graph import INDEX, Node
 
 _DOUBLE, _LONG = np.dtype(np.float64), np.dtype(np.int64)
-# A huge argument is multiplied by 2/π in so many digits of so many bits.
+# A huge argument is multiplied by 2/π in so many digits of so many bits, whose products fit int64.
 _DIGITS, _BITS = 7, 28
 
 
@@ -135,6 +135,7 @@ def _reduced(x: Node) -> Sequence[Node]:
     r = x
     for piece in f.pieces(pi() / 2, x, 3):
         r = s.fma(whole, -piece, r)
+    # The rounding of 2/π moves r by up to 7e-5 and 0.003 at these bounds. The fits allow 0.0046.
     is_huge = s.lt(2.0**40 if x.dtype == _DOUBLE else 2.0**16, s.absolute(x))
     return f.unless(s.both(is_huge, s.is_finite(x)), lambda: _reduced_exactly(x), [r, k])
 

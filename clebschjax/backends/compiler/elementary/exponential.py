@@ -11,7 +11,7 @@ from clebschjax.backends.compiler.elementary.fits import fitted, series
 from clebschjax.backends.compiler.graph import Node
 
 LN2 = Decimal(2).ln(Context(60))
-# Beyond this, e⁻ˣ is lost in a sum with 1.
+# Beyond this, e⁻ˣ is under 2⁻⁵⁷, and so is lost in a sum with 1.
 _SATURATED = 40.0
 
 
@@ -62,10 +62,12 @@ def expm1(x: Node) -> Node:
     r, k = _reduced(f.at_least(f.at_most(x, overflowing), -_SATURATED), f.bias(x) - 1)
     half = _two_to(k)
     value = s.fma(half, s.fma(s.mul(r, r), _expm1_tail(r), r), s.sub(half, 0.5))
+    # Below 2⁻⁶⁰ the result rounds to x, whose half could underflow.
     return s.select(s.lt(s.absolute(x), 2.0**-60), x, s.add(value, value))
 
 
 def exp2m1(x: Node) -> Node:
+    """From |x| = 1 on, subtracting 1 cancels at most one bit."""
     return s.select(s.lt(s.absolute(x), 1), expm1(s.mul(x, math.log(2))), s.sub(exp2(x), 1))
 
 

@@ -1,7 +1,9 @@
 """Polynomials that stand in for smooth functions. Their coefficients are derived on first use.
 
 Each interpolates its function at the Chebyshev points of an interval, in decimal arithmetic of 60
-digits. That comes within a bit or two of the best polynomial of its degree.
+digits. That comes within a bit or two of the best polynomial of its degree. An interval is the
+range of the reduced argument, rounded outward. Where there are several, their ends
+are the bounds that the code compares with.
 """
 
 import math
@@ -16,7 +18,7 @@ from clebschjax.backends.compiler.graph import Node
 Exact = Callable[[Decimal], Decimal]
 
 _DIGITS = 60
-# A longer polynomial is split into its even and odd terms, which need not wait for each other.
+# A polynomial of more terms is split into even and odd ones, for one more product and less waiting.
 _LONGEST_CHAIN = 7
 
 

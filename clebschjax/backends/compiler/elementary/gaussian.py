@@ -12,7 +12,7 @@ from clebschjax.backends.compiler.elementary.fits import fitted, pi, series
 from clebschjax.backends.compiler.elementary.logarithmic import log1p
 from clebschjax.backends.compiler.graph import Node
 
-# Beyond this, erfc underflows.
+# Beyond this, erfc is below the least subnormal float64.
 _VANISHED = 28.0
 
 
@@ -26,7 +26,7 @@ def _scaled_erf(x: Decimal) -> Decimal:
 
 
 def _scaled_erfc(x: Decimal) -> Decimal:
-    """exp(x²)·erfc x, for a large x by Laplace's continued fraction."""
+    """exp(x²)·erfc x. The difference cancels 22 digits at 7, where Laplace's fraction starts."""
     if x < 7:
         return (x * x).exp() - _scaled_erf(x)
     denominator = x
@@ -77,6 +77,7 @@ def erf(x: Node) -> Node:
 
 
 def erfc(x: Node) -> Node:
+    """Below |x| = ½, 1 − erf x cancels at most about one bit."""
     value = _positive_erfc(s.absolute(x))
     value = s.select(s.lt(x, 0), s.sub(2, value), value)
     is_small = s.lt(s.absolute(x), 0.5)

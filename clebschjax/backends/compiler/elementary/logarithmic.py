@@ -18,7 +18,7 @@ from clebschjax.backends.compiler.elementary.fits import fitted, series
 from clebschjax.backends.compiler.graph import Node
 
 _DOUBLE = np.dtype(np.float64)
-# Beyond this, 1 is lost in a sum with x.
+# Beyond this, 1 is lost in a sum with x. Below it, x² does not overflow even in float32.
 _LARGE = 2.0**60
 
 
@@ -93,7 +93,7 @@ def power(x: Node, y: Node) -> Node:
 
 
 def _simple_power(x: Node, y: float) -> Node:
-    """For the small multiples of ½ that potentials are made of."""
+    """For the multiples of ½ that potentials are made of. Only small ones: each factor rounds."""
     factors = [x] * int(abs(y))
     if y % 1:
         root = s.select(s.eq(x, -np.inf), np.inf, s.absolute(s.sqrt(x)))

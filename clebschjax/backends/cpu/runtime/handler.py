@@ -14,6 +14,7 @@ from clebschjax.backends.compiler import llvm
 
 TARGET = "clebschjax_kernel"
 CAPACITY = 2**14
+"""How many kernels can be in use at once. Their table is allocated whole, and takes under 1 MB."""
 _FROM_PYTHON = (
     *("PyThread_allocate_lock", "PyThread_free_lock", "PyThread_acquire_lock_timed"),
     *("PyThread_release_lock", "PyOS_getsig", "PyEval_SetTrace", "PyErr_CheckSignals"),

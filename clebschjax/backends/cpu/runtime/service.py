@@ -21,7 +21,7 @@ from clebschjax.backends.cpu.runtime.code import Module, Table
 from clebschjax.backends.cpu.runtime.handler import Handler, from_python
 
 MOST_ARGUMENTS = 25
-"""Those of a callback."""
+"""Those of a callback. With them a message fills the 128 bytes that a kernel has for it."""
 # A %Message of handler.ll. A request that is not negative is the position of a callback.
 _MESSAGE = struct.Struct(f"=i{MOST_ARGUMENTS}iqqQ")
 _COMPLETE, _WATCH, _FLUSH, _DELIVER = -1, -2, -3, -4
