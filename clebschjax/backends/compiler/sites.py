@@ -82,7 +82,7 @@ def find_sites(member: Jaxpr, count: int, lanes: int) -> Sites:
 
 
 def guess_segments(length: int, counts: Iterable[int]) -> Iterator[tuple[Segment, ...]]:
-    """The ways to read an axis as one list, or two end to end, of one of some numbers of sites."""
+    """The ways to read an axis as one list of sites or two, given how many sites there may be."""
     for count, lists in product(sorted(counts), (1, 2)):
         width, left = divmod(length, count * lists)
         if not left and width <= _WIDEST_GUESS:

@@ -26,8 +26,8 @@ LATTICE: ContextVar[float] = ContextVar("lattice", default=inf)
 def is_long(shape: Shape) -> bool:
     """Whether an array gets loops.
 
-    One over three quarters of a lattice does, however short its sides. That takes in the bonds of a
-    lattice with open edges, and leaves out an edge.
+    It does if it has entries for over three quarters of a lattice's sites, however short its axes.
+    That takes in the bonds of a lattice with open edges, and leaves out an edge.
     """
     is_huge = prod(shape) > min(HUGE, 0.75 * LATTICE.get())
     return is_huge or (max(shape, default=0) >= LONG and all(shape))

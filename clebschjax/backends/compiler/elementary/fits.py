@@ -2,8 +2,8 @@
 
 Each interpolates its function at the Chebyshev points of an interval, in decimal arithmetic of 60
 digits. That comes within a bit or two of the best polynomial of its degree. An interval is the
-range of the reduced argument, rounded outward. Where there are several, their ends
-are the bounds that the code compares with.
+range of the reduced argument, rounded outward. Its ends set the bounds at which a function switches
+from the polynomial to another formula.
 """
 
 import math
