@@ -3,6 +3,7 @@ import os
 # The workers of pytest-xdist use every core already, and spinning BLAS threads would hold them up.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import gc
 import traceback
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many long-lived objects, and by default the collector spends 9% of a run on them.
+gc.set_threshold(100_000, 20, 20)
 
 
 def pytest_addoption(parser):

@@ -28,7 +28,7 @@ from clebschjax.stepping.state import (
     write_row,
 )
 from clebschjax.stepping.timetable import Clock
-from clebschjax.transforms.operation import Arrays, Operation, Shapes
+from clebschjax.transforms.operation import Arrays, Operation, Positions, Shapes
 
 PROGRESS_UNITS = 1000
 """How much progress the whole run of one member reports."""
@@ -143,7 +143,7 @@ class Simulation(Operation):
         *values, report = self.outline(inputs)
         return jax.tree.leaves(values), jax.tree.leaves(report)
 
-    def noting(self, moving: Sequence[int]) -> Operation:
+    def noting(self, moving: Positions) -> Operation:
         if self.problem.dynamics.channels and any(rule.condition for rule in self.problem.events):
             warn(
                 "This derivative follows each path of the noise. It misses that a path's first "
@@ -196,16 +196,11 @@ class Simulation(Operation):
         )
 
     def pull(
-        self,
-        depth: int,
-        inputs: Arrays,
-        cotangents: Arrays,
-        wanted: Sequence[int],
-        notes: Arrays | None = None,
+        self, depth: int, inputs: Arrays, cotangents: Arrays, wanted: Positions, notes: Arrays = ()
     ) -> list[Array]:
         noting = replace(self, progress=None, keeps_checkpoints=True)
         outline = noting.outline(inputs)
-        if notes is None:
+        if not notes:
             report = noting._outcome(depth + 1, depth, inputs).report
         else:
             report = jax.tree.unflatten(jax.tree.structure(outline.report), notes)
