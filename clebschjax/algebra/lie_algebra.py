@@ -39,7 +39,8 @@ class LieAlgebra(Keyed):
     Attributes:
         dim: The dimension n.
         name: What the algebra is called in messages.
-        matrices: The basis of matrices, if the algebra has one, or None.
+        matrices: The basis of matrices, or None. It reads as an array of shape (n, N, N), whose
+            matrices are formed only by `np.asarray`, `jnp.asarray` or an index.
         power_of: (g, count) if the algebra is a power of g, or None.
         summands: The algebras of which this one is the direct sum, or None.
 

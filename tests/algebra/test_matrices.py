@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -101,3 +102,36 @@ def test_simple_constants_are_exact():
 def test_bad_matrices(basis, message):
     with pytest.raises(ValueError, match=message):
         LieAlgebra.from_matrices(basis)
+
+
+@pytest.mark.parametrize("size", [2, 7])
+def test_the_matrices_read_as_an_array(size):
+    """su(N) starts with the Pauli matrices in its corner, and tr(E_i† E_j) = δ_ij/2."""
+    matrices, dim = algebras.su(size).matrices, size**2 - 1
+    pauli = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+    array = np.asarray(matrices)
+    assert (len(matrices), matrices.shape, array.shape) == (dim, *[(dim, size, size)] * 2)
+    assert_array_equal(array[:3, :2, :2], -0.5j * pauli)
+    assert_allclose(np.einsum("iab,jab->ij", array.conj(), array), np.eye(dim) / 2, atol=1e-15)
+    for read in jnp.asarray, np.array, list:
+        assert_array_equal(read(matrices), array)
+    for key in -1, np.s_[1::2], np.s_[:0], [2, 0], np.s_[:, 0, 1], np.s_[..., 0], array != 0:
+        assert_array_equal(matrices[key], array[key], strict=True)
+    with pytest.raises(IndexError):
+        matrices[dim]
+
+
+def test_writing_to_the_matrices_leaves_the_algebra_alone():
+    matrices = algebras.so3().matrices
+    np.asarray(matrices)[:] = matrices[0][:] = 0
+    assert_array_equal(matrices[0] @ [0, 1, 0], np.cross([1, 0, 0], [0, 1, 0]))
+    with pytest.raises(ValueError, match="copy=False"):
+        np.asarray(matrices, copy=False)
+
+
+def test_a_large_basis_forms_only_the_matrices_that_are_asked_for():
+    matrices = algebras.su(256).matrices
+    assert np.shape(matrices) == (65535, 256, 256)
+    assert_allclose(matrices[-1], -1j * np.diag([1] * 255 + [-255]) / np.sqrt(2 * 255 * 256))
+    with pytest.raises(ValueError, match="Take fewer"):
+        np.asarray(matrices)

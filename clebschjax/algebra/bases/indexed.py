@@ -85,8 +85,9 @@ class IndexedBasis(MatrixBasis):
         (matrix,) = self._combinations(np.random.default_rng(0).uniform(1, 2, (1, self.dim)))
         return np.array_equal(matrix, -matrix.conj().T)
 
-    def array(self) -> np.ndarray:
-        return self._combinations(np.eye(self.dim))
+    def array(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        elements = np.arange(self.dim)
+        return self._combinations(np.equal.outer(elements[chosen], elements).astype(float))
 
     def _combinations(self, sources: np.ndarray) -> np.ndarray:
         """As `embed`, in NumPy and for each row."""

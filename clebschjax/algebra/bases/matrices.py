@@ -17,21 +17,48 @@ from clebschjax.core.arrays import constant_array, contract, product, require_fi
 
 MAX_BASIS_DIM = 1024
 MAX_BASIS_ENTRIES = 2**22
+MAX_FORMED_ENTRIES = 2**26  # 1 GB if complex. All of su(256) would take 69 GB.
 _ROUNDING = 32 * np.finfo(float).eps
 
 
 class MatrixBasis(Keyed, ABC):
-    """A basis E_i of a real Lie algebra of N×N matrices.
+    """A basis E_i of a real Lie algebra of N×N matrices, which reads as an (n, N, N) array.
+
+    `np.asarray(basis)` forms all the matrices, and `basis[i]` or `basis[i:j]` only those. Either
+    returns a copy. `len(basis)` and `basis.shape` form none.
 
     Attributes:
         dim: The number n of matrices.
-        size: Their size N.
+        size: Their size N. Unlike an array's `size`, it is not the number of entries.
         is_complex: Whether they have complex entries.
     """
 
     dim: int
     size: int
     is_complex: bool
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.dim, self.size, self.size
+
+    def __len__(self) -> int:
+        return self.dim
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        if isinstance(key, tuple) or np.ndim(key) > 1:
+            return self[:][key]
+        chosen = np.arange(self.dim)[key]
+        if chosen.size * self.size**2 > MAX_FORMED_ENTRIES:
+            raise ValueError(
+                f"At most {MAX_FORMED_ENTRIES} entries are formed at once, got {chosen.size} "
+                f"matrices of size {self.size}. Take fewer, as in matrices[i] or matrices[i:j]."
+            )
+        return self.array(chosen.ravel()).reshape(*chosen.shape, self.size, self.size)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("The matrices are formed anew at each call. Leave out copy=False.")
+        return np.asarray(self[:], dtype)
 
     @property
     @abstractmethod
@@ -49,8 +76,8 @@ class MatrixBasis(Keyed, ABC):
         """Whether all the matrices are skew-Hermitian."""
 
     @abstractmethod
-    def array(self) -> np.ndarray:
-        """The matrices, of shape (n, N, N)."""
+    def array(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The chosen matrices, or all, of shape (count, N, N)."""
 
     @abstractmethod
     def embed(self, xi: Array) -> Array:
@@ -119,8 +146,8 @@ class DenseBasis(MatrixBasis):
     def is_skew(self) -> bool:
         return np.array_equal(self._basis, -self._basis.conj().swapaxes(1, 2))
 
-    def array(self) -> np.ndarray:
-        return self._basis
+    def array(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return self._basis[chosen]
 
     def embed(self, xi: Array) -> Array:
         return self.unflatten(contract(xi, self._entries))
