@@ -45,7 +45,7 @@ def with_attitude(system: System) -> CoupledSystem:
     require_system(system)
     if isinstance(system, LiePoissonSystem):
         return _Tracked(system)
-    if type(system)._carried is not CoupledSystem._carried:
+    if system._has_attitude:
         raise ValueError(f"{system!r} has an attitude already. Solve it as it is.")
     return _Steered(system)
 
@@ -93,8 +93,23 @@ def _represented(algebra: LieAlgebra, xi: Array) -> Array:
     return algebra.ad(xi)
 
 
+class AttitudeInDict(CoupledSystem):
+    """A system whose x is a dict, with the attitude as one entry."""
+
+    _has_attitude = True
+
+    def _carried(self, xi: Array, x: Any) -> Any:
+        rate = attitude_rate(self.algebra, self.sign, xi, x[KEY])
+        return jax.tree.map(jnp.zeros_like, x) | {KEY: rate}
+
+    def _attitude(self, x: Any) -> Any:
+        return x[KEY]
+
+
 class Extension(Wrapper, CoupledSystem):
     """What `with_attitude` returns."""
+
+    _has_attitude = True
 
     @property
     def _resolvent(self) -> StateFunction | None:
@@ -148,7 +163,7 @@ class _Tracked(Extension):
         return self.algebra.from_matrix(product(left, product(matrix, right)), project=True)
 
 
-class _Steered(Extension):
+class _Steered(Extension, AttitudeInDict):
     """The attitude is one entry of x, which every function may read."""
 
     def __init__(self, inner: CoupledSystem) -> None:
@@ -161,13 +176,6 @@ class _Steered(Extension):
     @property
     def _damping(self) -> Damping | None:
         return self._inner._damping
-
-    def _carried(self, xi: Array, x: Any) -> Any:
-        rate = attitude_rate(self.algebra, self.sign, xi, x[KEY])
-        return jax.tree.map(jnp.zeros_like, x) | {KEY: rate}
-
-    def _attitude(self, x: Any) -> Any:
-        return x[KEY]
 
 
 @dataclass(frozen=True)

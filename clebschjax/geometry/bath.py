@@ -57,7 +57,7 @@ def with_bath(system: System, damping: Any, temperature: Any) -> System:
     bath = _Bath(system, _checked(damping, "damping"), _checked(temperature, "temperature"))
     if isinstance(system, LiePoissonSystem):
         return _Plain(bath)
-    return _Coupled(bath) if type(system)._carried is CoupledSystem._carried else _Carrying(bath)
+    return _Carrying(bath) if system._has_attitude else _Coupled(bath)
 
 
 def descent(algebra: LieAlgebra, gradient: Array, mu: Array) -> Array:
@@ -208,6 +208,8 @@ class _Coupled(_InBath, CoupledSystem):
 
 class _Carrying(_Coupled):
     """The system moves an attitude of its own."""
+
+    _has_attitude = True
 
     def _carried(self, xi: Array, x: Any) -> Any:
         return self._inner._carried(xi, x)

@@ -1,7 +1,7 @@
 """A Lie–Poisson system with further states beside μ."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,8 @@ class CoupledSystem(BaseSystem):
     rates: StateFunction
     forcing: StateFunction | None = None
     noise: StateFunction | None = None
+    # Whether x holds a group element that Dh moves. If so, `_carried` and `_attitude` are defined.
+    _has_attitude: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_parts(self, _ARGUMENTS)

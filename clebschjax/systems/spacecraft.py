@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from clebschjax import algebras
 from clebschjax.core.arrays import aligned, product, real_array, vector
-from clebschjax.geometry.attitude import attitude_rate
+from clebschjax.geometry.attitude import AttitudeInDict
 from clebschjax.geometry.system import StateFunction
 from clebschjax.systems.model import CoupledModel, component_labels
 from clebschjax.systems.parts.checks import Values, finite, optional, positive
@@ -19,7 +19,7 @@ from clebschjax.systems.rigid_body import kinetic_energy
 _ENTRIES = {"attitude": (3, 3), "wheels": (3,), "cost": ()}
 
 
-class Spacecraft(CoupledModel):
+class Spacecraft(AttitudeInDict, CoupledModel):
     """A rigid body with a wheel on each principal axis, on so(3)* with sign −1.
 
     μ is the angular momentum of body and wheels together, in the body frame. x is a dict of the
@@ -113,13 +113,6 @@ class Spacecraft(CoupledModel):
             lambda *state: _torque(*state, **values), signature="(n),(n,n),(n)->(n)"
         )
         return law(states, x["attitude"], x["wheels"])
-
-    def _carried(self, xi: jax.Array, x: Any) -> dict[str, jax.Array]:
-        rate = attitude_rate(self.algebra, self.sign, xi, x["attitude"])
-        return jax.tree.map(jnp.zeros_like, x) | {"attitude": rate}
-
-    def _attitude(self, x: Any) -> Any:
-        return x["attitude"]
 
 
 def _checked(x: Any) -> dict[str, jax.Array]:

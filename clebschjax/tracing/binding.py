@@ -113,7 +113,7 @@ def _program(wanted: Wanted, layout: ArgsLayout, time_type: np.dtype) -> tuple[P
     if isinstance(system, CoupledSystem) and x_layout is not None:
         flattened = partial(x_layout.flattened, dtype=dtype, name="The value of rates")
         rates = traced("rates", system.rates, flattened)
-        if type(system)._carried is not CoupledSystem._carried:
+        if system._has_attitude:
             carried = traced("rates", lambda t, xi, x, args: system._carried(xi, x), flattened)
     damping = system._damping if wanted.on_orbit else None
     coefficient, force = damping or (None, system.forcing and system.force)

@@ -12,7 +12,6 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from clebschjax.core.settings import own_settings
-from clebschjax.geometry.attitude import KEY
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.methods.rk4 import RK4
 from clebschjax.solving import inputs
@@ -31,14 +30,14 @@ class Field:
 
     Attributes:
         hamiltonian: h, if it was asked for.
-        attitude: For each leaf of x, whether it is the attitude that Dh moves.
+        attitude: The number of the leaf of x that is an attitude, if one is.
     """
 
     arrays: list[Any]
     dynamics: Any = field(metadata=_STATIC)
     hamiltonian: Any = field(metadata=_STATIC)
     layout: XLayout | None = field(metadata=_STATIC)
-    attitude: tuple[bool, ...] = field(metadata=_STATIC)
+    attitude: int | None = field(metadata=_STATIC)
     dtype: np.dtype = field(metadata=_STATIC)
 
     @property
@@ -156,7 +155,9 @@ def traced_field(
             f"The search needs the equations' Jacobian, and JAX has none: {program.obstacle} "
             "Write the system with jax.numpy, or give it a rule with jax.custom_jvp."
         )
-    attitude = _attitude(system, layout) if layout else ()
+    attitude = None
+    if isinstance(system, CoupledSystem) and layout is not None:
+        attitude = system._attitude(layout.tree.unflatten(range(len(layout.shapes))))
     equations = Field(
         bound.arrays, program.dynamics, program.problem.observe, layout, attitude, mu.dtype
     )
@@ -188,16 +189,6 @@ class Rebinder:
         is_plain = len(arrays) == len(layout.leaves)
         self._last = ((layout, mu.dtype), equations, x) if is_plain else None
         return equations, mu, x
-
-
-def _attitude(system: System, layout: XLayout) -> tuple[bool, ...]:
-    """`with_attitude` makes the attitude all of x, or else its entry of that name."""
-    assert isinstance(system, CoupledSystem)
-    numbers = jax.tree.unflatten(layout.tree, range(len(layout.shapes)))
-    if type(system)._carried is CoupledSystem._carried:
-        return (False,) * len(layout.shapes)
-    number = numbers.get(KEY) if isinstance(numbers, dict) else numbers
-    return tuple(k == number for k in range(len(layout.shapes)))
 
 
 def one_at_a_time(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -119,7 +119,8 @@ def _finite_rows(rows: Array) -> Array:
 def _active(field: Field, samples: Array) -> Array:
     """All but the entries of x that no active component reads. An attitude may read itself."""
     jacobians = jax.vmap(jax.jacfwd(field.velocity))(samples)
-    attitude = np.repeat([False, *field.attitude], [field.dim, *field.dynamics.groups])
+    sizes = field.dim, *field.dynamics.groups
+    attitude = np.repeat([k == field.attitude for k in range(-1, len(sizes) - 1)], sizes)
     reads = (jnp.abs(jacobians) > 0).any(axis=0) & ~np.outer(attitude, attitude)
     is_mu = np.arange(field.size) < field.dim
 
