@@ -17,17 +17,18 @@ from clebschjax.results.solution import SolverError
 from clebschjax.stability.equations import steady
 from clebschjax.stability.equations.newton import heeding
 from clebschjax.stability.equations.spectrum import Reason
-from clebschjax.stability.equations.steady import Problem
+from clebschjax.stability.equations.steady import LeafProblem
 from clebschjax.stability.equilibrium import require_size
-from clebschjax.stability.leaves.field import Field, exact_arithmetic, traced_field
+from clebschjax.stability.leaves.field import BalancedField, exact_arithmetic, traced_field
 from clebschjax.stability.leaves.leaf import Leaf, conserved, directions, leaf_through
 from clebschjax.stability.leaves.moves import Position, moved, step_units, unmoved
 from clebschjax.stability.results import Equilibrium, explanation
 
-MAX_SIZE, _MAX_BATCH, _MAX_ROUNDS = 128, 128, 8
-# A start is a random walk of so many steps, and a walk along a family has steps of this length.
-_WALK, _STRIDE, _MAX_STRIDES = 8, 0.3, 40
-_FARTHEST = 100
+# These bound the time of a call. The documentation of `equilibria` states them.
+MAX_SIZE, _MAX_BATCH, _MAX_ROUNDS, _FARTHEST = 128, 128, 8, 100
+_WALK = 8  # A start is a random walk of so many steps, each of up to 1.5 radians.
+# In radians, along a family: in all about twice round a circle. Longer strides may jump off it.
+_STRIDE, _MAX_STRIDES = 0.3, 40
 
 
 class _Roots(NamedTuple):
@@ -82,7 +83,7 @@ def equilibria(
     require_concrete("equilibria", field, mu, x)
     require_size(field, "Use cj.equilibrium from guesses of your own.", MAX_SIZE)
     rng = np.random.default_rng(integer(seed, "seed", minimum=0))
-    batch = int(np.clip(2**16 // field.size**2, 16, _MAX_BATCH))
+    batch = int(np.clip(2**16 // field.size**2, 16, _MAX_BATCH))  # Jacobians of 2¹⁶ entries in all.
     total = _MAX_ROUNDS * batch if starts is None else integer(starts, "starts", minimum=1)
     with exact_arithmetic():
         search = _Search(field, mu, x, batch)
@@ -111,11 +112,10 @@ def require_concrete(name: str, *values: Any) -> None:
 class _Search:
     """Searches on one leaf, which all run by one compiled program."""
 
-    def __init__(self, field: Field, mu: Any, x: Any, batch: int) -> None:
+    def __init__(self, field: BalancedField, mu: Any, x: Any, batch: int) -> None:
         self.field, self.batch = field, batch
         self.start, self.leaf, self.origin, self.units = jax.device_get(_prepared(field, mu, x))
-        # A degenerate root is known only to a root of the rounding error.
-        self.same = 10 * field.tolerance**0.5
+        self.same = 10 * field.resolution  # Roots that are nearer may be one degenerate root.
 
     def from_random_points(
         self, rng: np.random.Generator, count: int, with_start: bool = False
@@ -147,8 +147,8 @@ class _Search:
         pending = np.abs(roots.directions @ self._idle(roots)).max(axis=(1, 2)) > self.same
         kin = np.outer(pending, pending)
         if self.leaf.is_lie_poisson:
-            size = np.abs(roots.energy).max()
-            kin &= np.abs(roots.energy[:, None] - roots.energy) <= self.same * size + self._energy
+            size = np.abs(roots.energy).max() + float(self.leaf.units.energy)  # h may be zero.
+            kin &= np.abs(roots.energy[:, None] - roots.energy) <= self.same * size
         while pending.any():
             targets = np.unique((kin & pending).argmax(axis=1)[pending])
             walkers, goals = np.nonzero(kin[:, targets] & ~links[:, targets])
@@ -157,18 +157,13 @@ class _Search:
             pending[targets] = pending[walkers[arrived]] = False
         return links
 
-    @property
-    def _energy(self) -> float:
-        """A difference of energy that rounding can explain, where h itself is about zero."""
-        scale, rate, turn = self.leaf.units
-        return self.same * float(rate * (turn * scale[: len(turn)]).max())
-
     def _idle(self, roots: _Roots) -> np.ndarray:
         """Columns that span the steps which keep the equations solved, to first order."""
         # Rows of zeros make the matrices at least square, so that all directions are returned.
         missing = max(roots.jacobian.shape[2] - roots.jacobian.shape[1], 0)
         padded = np.pad(roots.jacobian, [(0, 0), (0, missing), (0, 0)])
         _, values, rows = np.linalg.svd(padded, full_matrices=False)
+        # Generous, since a false direction costs a walk, and a missed one splits a family.
         return rows.mT * (values <= 1e3 * self.field.tolerance)[:, None]
 
     def _arrive(self, walkers: _Roots, goals: np.ndarray) -> np.ndarray:
@@ -187,12 +182,9 @@ class _Search:
             before, walkers = walkers, self._after(walkers.position, walks)
             there = walkers.success & (self._distance(walkers, goals[going]) <= self.same)
             arrived[going[there]] = True
-            left = np.linalg.norm(
-                self.leaf.active * (goals[going] - walkers.u) / before.scale, axis=1
-            )
-            nearer = (
-                walkers.success & ~there & (left < np.linalg.norm(gaps, axis=1) - self.same / 2)
-            )
+            left = self.leaf.active * (goals[going] - walkers.u) / before.scale
+            gain = np.linalg.norm(gaps, axis=1) - np.linalg.norm(left, axis=1)
+            nearer = walkers.success & ~there & (gain > self.same / 2)
             walkers, going = walkers.at(nearer), going[nearer]
         return arrived
 
@@ -217,38 +209,38 @@ def _firsts(links: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _prepared(field: Field, mu: Array, x: Any) -> tuple[Array, Leaf, Position, Array]:
+def _prepared(field: BalancedField, mu: Array, x: Any) -> tuple[Array, Leaf, Position, Array]:
     start = field.state(mu, x)
     leaf = leaf_through(field, start)
     return start, leaf, unmoved(field), step_units(field, leaf, leaf.units)
 
 
-def _walked(problem: Problem, position: Position, step: Array) -> tuple[Position, None]:
+def _walked(problem: LeafProblem, position: Position, step: Array) -> tuple[Position, None]:
     """One step of a walk, which keeps the invariants and stays within reach."""
     field, start, leaf, _ = problem
     if leaf.invariants is not None:
         u, units = position.state(start), step_units(field, leaf, leaf.units)
         gradients = jax.jacfwd(conserved, 2)(field, leaf, u) * leaf.units.scale
-        excess = conserved(field, leaf, u) - conserved(field, leaf, start)
         rows = gradients @ directions(field, leaf, u, leaf.units)
-        step = heeding(rows, excess, jnp.where(units > 0, step / units, 0)) * units
+        step = heeding(rows, problem.excess(u), jnp.where(units > 0, step / units, 0)) * units
     after = moved(field, position, step)
     return choose(steady.reach(problem, after) <= _FARTHEST, after, position), None
 
 
 @jax.jit
 def _searched(
-    field: Field, start: Array, leaf: Leaf, positions: Position, walks: Array, count: int
+    field: BalancedField, start: Array, leaf: Leaf, positions: Position, walks: Array, count: int
 ) -> _Roots:
     """The first `count` rows of a batch. In a loop, no search waits for the slowest."""
 
     @jax.jit
     def one(index: Array) -> _Roots:
         pair = jax.tree.map(itemgetter(index), (positions, walks))
-        position = lax.scan(partial(_walked, Problem(field, start, leaf, jnp.int32(0))), *pair)[0]
-        success, relaxed, position, equations = steady.search(field, start, leaf, position)
-        values, reason = steady.judged(Problem(field, start, leaf, relaxed), equations)
-        reason = jnp.where(success, reason, steady.failure(equations, Reason.NOT_CONVERGED))
+        position = lax.scan(partial(_walked, LeafProblem(field, start, leaf, jnp.int32(0))), *pair)[
+            0
+        ]
+        found, values, reason = steady.search(field, start, leaf, position)
+        success, relaxed, position, equations = found
         u, units, _, moves = equations.extra
         point = Equilibrium(*field.original(u), units.rate * values, reason)
         ends = position, u, field.energy(u), equations.jacobian, moves, units.scale

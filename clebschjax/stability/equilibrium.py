@@ -11,7 +11,7 @@ from clebschjax.geometry.coupled import System
 from clebschjax.stability.equations import descent, steady
 from clebschjax.stability.equations.newton import only_if
 from clebschjax.stability.equations.spectrum import Reason
-from clebschjax.stability.leaves.field import Field, exact_arithmetic, traced_field
+from clebschjax.stability.leaves.field import BalancedField, exact_arithmetic, traced_field
 from clebschjax.stability.results import Equilibrium, or_nan, raise_if_failed, succeeded
 
 
@@ -68,7 +68,7 @@ def equilibrium(
     return result
 
 
-def require_size(field: Field, remedy: str, limit: int = steady.MAX_SIZE) -> None:
+def require_size(field: BalancedField, remedy: str, limit: int = steady.MAX_SIZE) -> None:
     if field.size > limit:
         raise ValueError(
             f"This search forms the Jacobian, and is limited to {limit} components, got "
@@ -76,20 +76,22 @@ def require_size(field: Field, remedy: str, limit: int = steady.MAX_SIZE) -> Non
         )
 
 
-def _assembled(field: Field, u: Array, eigenvalues: Array | None, reason: Array) -> Equilibrium:
+def _assembled(
+    field: BalancedField, u: Array, eigenvalues: Array | None, reason: Array
+) -> Equilibrium:
     u, eigenvalues = or_nan(reason, (u, eigenvalues))
     return Equilibrium(*field.original(u), eigenvalues, reason)
 
 
 @jax.jit
-def nearest(field: Field, mu: Array, x: Any) -> tuple[Equilibrium, Any]:
+def nearest(field: BalancedField, mu: Array, x: Any) -> tuple[Equilibrium, Any]:
     """The equilibrium, and for `follow` its position and whether invariants were relaxed."""
     u, eigenvalues, reason, found = steady.equilibrium_near(field, field.state(mu, x))
     return _assembled(field, u, eigenvalues, reason), (found.point, found.relaxed)
 
 
 @jax.jit
-def _minimum(field: Field, mu: Array, x: Any) -> Equilibrium:
+def _minimum(field: BalancedField, mu: Array, x: Any) -> Equilibrium:
     lowest, of_descent = descent.minimum_below(jax.lax.stop_gradient(field), field.state(mu, x))
     field, lowest = only_if(succeeded(of_descent), (field, lowest))
     if field.size > steady.MAX_SIZE:
@@ -97,6 +99,6 @@ def _minimum(field: Field, mu: Array, x: Any) -> Equilibrium:
     u, eigenvalues, reason, _ = steady.equilibrium_near(field, lowest)
     if field.layout is not None:
         # x must have been at rest already, or μ has moved on to the minimum of some other h.
-        has_stayed = jnp.abs(u - lowest).max() <= field.tolerance**0.5 * jnp.abs(lowest).max()
+        has_stayed = jnp.abs(u - lowest).max() <= field.resolution * jnp.abs(lowest).max()
         reason = jnp.where(has_stayed, reason, np.int32(Reason.FORCED_MINIMUM))
     return _assembled(field, u, eigenvalues, jnp.where(succeeded(of_descent), reason, of_descent))

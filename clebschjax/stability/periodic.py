@@ -16,10 +16,10 @@ from clebschjax.stability.equations import newton, pieces, shooting
 from clebschjax.stability.equations.pieces import PIECES
 from clebschjax.stability.equations.shooting import Loop
 from clebschjax.stability.equations.spectrum import Reason, eigenvalues_of
-from clebschjax.stability.equations.steady import Found, Problem, failure
+from clebschjax.stability.equations.steady import Found, LeafProblem, failure
 from clebschjax.stability.equilibrium import require_size
 from clebschjax.stability.leaves.field import (
-    Field,
+    BalancedField,
     exact_arithmetic,
     one_at_a_time,
     traced_field,
@@ -28,11 +28,12 @@ from clebschjax.stability.leaves.leaf import Leaf, leaf_through
 from clebschjax.stability.leaves.moves import Position, unmoved
 from clebschjax.stability.results import PeriodicOrbit, or_nan, raise_if_failed
 
-MAX_SIZE = 64
+MAX_SIZE = 64  # With 16 pieces, the Jacobian then has the 1,024 rows of the largest equilibrium.
 _PRIMES = 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53
-# A run is searched for its return up to so many times the guess, in so many batches of times.
+# A run is searched for its return in 4 batches of times, up to a little over twice the guess.
 _HORIZON, _BATCHES = 2.4, 4
-_MAX_ROUNDS, _SETTLING_PERIODS = 8, 20
+_MAX_ROUNDS = 8  # Up to four attempts, and one round for each prime factor of the turns.
+_SETTLING_PERIODS = 20  # They leave 1% of the distance to a cycle whose multiplier is 0.8.
 
 
 def periodic_orbit(
@@ -80,7 +81,7 @@ def periodic_orbit(
     return result
 
 
-def checked_period(field: Field, period: Any) -> Any:
+def checked_period(field: BalancedField, period: Any) -> Any:
     require_size(field, "Close a larger orbit with cj.solve and a solver of SciPy's.", MAX_SIZE)
     guess = inputs.checked_number(period, "period", field.dtype)
     if (value := inputs.concrete(guess)) is not None and not value > 0:
@@ -89,28 +90,26 @@ def checked_period(field: Field, period: Any) -> Any:
 
 
 @jax.jit
-def closed(field: Field, mu: Array, x: Any, guess: Array) -> tuple[PeriodicOrbit, Any]:
+def closed(field: BalancedField, mu: Array, x: Any, guess: Array) -> tuple[PeriodicOrbit, Any]:
     """The orbit, and for `follow` its loop and whether the invariants were relaxed."""
     start = field.state(mu, x)
     problem, found, roots, reason = one_at_a_time(_searched_and_judged, field, start, guess)
     field, start = newton.only_if(found.success, (field, start))
     u, period, matrix = shooting.with_derivatives(problem._replace(field=field, start=start), found)
     u, period, multipliers = or_nan(reason, (u, period, eigenvalues_of(matrix, roots) ** PIECES))
-    mu, x = field.original(u)
-    return PeriodicOrbit(mu, x, period, multipliers, reason), (
-        found.point,
-        found.relaxed,
-    )
+    orbit = PeriodicOrbit(*field.original(u), period, multipliers, reason)
+    return orbit, (found.point, found.relaxed)
 
 
 def _searched_and_judged(
-    field: Field, start: Array, guess: Array
-) -> tuple[Problem, Found, Array, Array]:
+    field: BalancedField, start: Array, guess: Array
+) -> tuple[LeafProblem, Found, Array, Array]:
     leaf = leaf_through(field, start)
-    found, cause = search(field, start, leaf, guess)
-    problem = Problem(field, start, leaf, found.relaxed)
+    found = _search(field, start, leaf, guess)
+    problem = LeafProblem(field, start, leaf, found.relaxed)
     roots, reason = shooting.judged(problem, found.equations)
-    return problem, found, roots, jnp.where(found.success, reason, cause)
+    cause = jnp.where(shooting.is_point(field, found.equations), Reason.AT_REST, Reason.NOT_CLOSED)
+    return problem, found, roots, jnp.where(found.success, reason, failure(found.equations, cause))
 
 
 class _Round(NamedTuple):
@@ -124,8 +123,8 @@ class _Round(NamedTuple):
     rounds: Array
 
 
-def search(field: Field, start: Array, leaf: Leaf, guess: Array) -> tuple[Found, Array]:
-    """A loop that closes and goes round once, and the `Reason` in case there is none.
+def _search(field: BalancedField, start: Array, leaf: Leaf, guess: Array) -> Found:
+    """A loop that closes and goes round once.
 
     The first search takes its period from where the run from the start returns, and after a
     failure the guess is taken as it is. Under a force the run then gets time to settle on a limit
@@ -134,7 +133,7 @@ def search(field: Field, start: Array, leaf: Leaf, guess: Array) -> tuple[Found,
     attempts = 2 if field.is_lie_poisson else 4
 
     def another(state: _Round) -> _Round:
-        problem = Problem(field, start, leaf, (state.failures == 3).astype(jnp.int32))
+        problem = LeafProblem(field, start, leaf, (state.failures == 3).astype(jnp.int32))
         is_new = (state.failures != 1) & ~state.is_exact
         first = state.first
         if not field.is_lie_poisson:
@@ -157,22 +156,19 @@ def search(field: Field, start: Array, leaf: Leaf, guess: Array) -> tuple[Found,
     def is_going(state: _Round) -> Array:
         return ~state.found.success & (state.failures < attempts) & (state.rounds < _MAX_ROUNDS)
 
-    problem, zero = Problem(field, start, leaf, jnp.int32(0)), jnp.int32(0)
+    problem, zero = LeafProblem(field, start, leaf, jnp.int32(0)), jnp.int32(0)
     loop = Loop(unmoved(field), jnp.zeros((PIECES - 1, field.size), field.dtype), guess)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(shooting.linearized, problem, loop))
-    no = jnp.array(False)
+    nothing, no = newton.blank_result(shooting.linearized, problem, loop), jnp.array(False)
     state = _Round(Found(no, zero, loop, nothing), loop.first, guess, no, zero, zero)
-    found = lax.while_loop(is_going, another, state).found
-    cause = jnp.where(shooting.is_point(field, found.equations), Reason.AT_REST, Reason.NOT_CLOSED)
-    return found, failure(found.equations, cause)
+    return lax.while_loop(is_going, another, state).found
 
 
-def _from(field: Field, u: Array, times: Array) -> tuple[Array, Array]:
+def _from(field: BalancedField, u: Array, times: Array) -> tuple[Array, Array]:
     """One run at as many times as there are pieces, by the program that those use."""
     return pieces.ends_and_jacobians(field, jnp.tile(u, (PIECES, 1)), times)
 
 
-def _first_loop(problem: Problem, first: Position, guess: Array, is_new: Array) -> Loop:
+def _first_loop(problem: LeafProblem, first: Position, guess: Array, is_new: Array) -> Loop:
     """Pieces along the run from a position, up to its best return if the guess `is_new`."""
     field, start, leaf, _ = problem
     u, count = first.state(start), _BATCHES * PIECES
@@ -185,6 +181,7 @@ def _first_loop(problem: Problem, first: Position, guess: Array, is_new: Array) 
     misses = jnp.linalg.norm(offsets[:-1] + jnp.clip(shares, 0, 1)[:, None] * chords, axis=1)
     returns = ratios[:-1] + jnp.clip(shares, 0, 1) * ratios[0]
     farthest = lax.cummax(jnp.linalg.norm(offsets[:-1], axis=1))
+    # A return must come back 30% of the way. Being off the guess by 2 costs as much as a 20% miss.
     scores = misses / farthest + 0.3 * jnp.abs(jnp.log(returns))
     scores = jnp.where(misses < 0.7 * farthest, scores, jnp.inf)
     period = guess * jnp.where(is_new & jnp.isfinite(scores.min()), returns[scores.argmin()], 1)
@@ -195,7 +192,7 @@ def _first_loop(problem: Problem, first: Position, guess: Array, is_new: Array) 
     return Loop(first, _from(field, u, period * shares)[0][:-1], period)
 
 
-def _settled(problem: Problem, position: Position, period: Array, count: Array) -> Position:
+def _settled(problem: LeafProblem, position: Position, period: Array, count: Array) -> Position:
     """The position after a run of some periods. The run's Jacobian carries nearby orbits along."""
     field, start, leaf, _ = problem
 
@@ -210,7 +207,7 @@ def _settled(problem: Problem, position: Position, period: Array, count: Array) 
     return lax.fori_loop(0, count, onward, position)
 
 
-def _turns(problem: Problem, loop: Loop, local: shooting.Local) -> Array:
+def _turns(problem: LeafProblem, loop: Loop, local: shooting.Local) -> Array:
     """A prime number of times that a closed loop repeats itself, or else 1."""
     field, scale, primes = problem.field, local.units.scale, np.array(_PRIMES, problem.field.dtype)
     # From a slow point a short run would seem to return.
@@ -220,5 +217,6 @@ def _turns(problem: Problem, loop: Loop, local: shooting.Local) -> Array:
     gaps = jnp.abs(problem.leaf.active * (ends - u) / scale).max(axis=1)
     growth = jnp.abs(jacobians * scale / scale[:, None]).max(axis=(1, 2))
     error = pieces.run_error(field)
+    # The runs' error, but 1% of the loop at most, or an orbit that has just doubled would be cut.
     repeats = gaps <= jnp.clip(100 * error * growth, error**0.5 * local.extent, 0.01 * local.extent)
     return jnp.where(repeats, primes, 1).max()

@@ -207,9 +207,8 @@ def succeeded(reason: Array) -> Array:
 
 def or_nan(reason: Array, values: Any) -> Any:
     """The values after a success, and otherwise NaN, as are their tangents."""
-    return jax.tree.map(
-        lambda x: x * jnp.where(succeeded(reason), 1, jnp.nan).astype(x.dtype), values
-    )
+    factor = jnp.where(succeeded(reason), 1, jnp.nan)
+    return jax.tree.map(lambda x: x * factor.astype(x.dtype), values)
 
 
 def explanation(reason: Any) -> str:

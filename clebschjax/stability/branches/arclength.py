@@ -15,15 +15,15 @@ import numpy as np
 from jax import Array
 
 from clebschjax.stability.equations.newton import Linearization
-from clebschjax.stability.equations.steady import Problem
-from clebschjax.stability.leaves.field import Field, exact_arithmetic
+from clebschjax.stability.equations.steady import LeafProblem
+from clebschjax.stability.leaves.field import BalancedField, exact_arithmetic
 from clebschjax.stability.leaves.leaf import adjusted, leaf_through
 from clebschjax.stability.results import VERDICTS
 
-Member = tuple[Field, Any, Any]
+Member = tuple[BalancedField, Any, Any]
 """The equations, μ₀ and x₀ at one value of the parameter."""
 
-_MAX_CORRECTIONS = 10
+_MAX_CORRECTIONS = 10  # Newton's iteration doubles the digits, so more means too long a step.
 
 
 class Sample(NamedTuple):
@@ -37,7 +37,7 @@ class Sample(NamedTuple):
 
     sigma: Any
     point: Any
-    problem: Problem
+    problem: LeafProblem
     equations: Linearization
     is_solved: Any
     jacobian: Any
@@ -77,10 +77,9 @@ class Curve:
         end = float(np.clip(sigma, 0, 1))
         length = length if end == sigma else (end - node.sigma) / node.step[-1]
         guess = self._sample(end, base.point, length * node.step[:-1] * base.equations.units)
-        reach = length / 2 + 100 * self._field.tolerance**0.5
-        return self._node(
-            self._corrected(guess, node.tangent if end == sigma else None, reach), node
-        )
+        reach = length / 2 + 100 * self._field.resolution  # Farther may lie another branch.
+        tangent = node.tangent if end == sigma else None
+        return self._node(self._corrected(guess, tangent, reach), node)
 
     def _corrected(self, sample: Sample, tangent: Any, reach: float = np.inf) -> Sample | None:
         """Newton's iteration across the tangent, or without one at a fixed σ."""
@@ -91,6 +90,7 @@ class Curve:
             if not (np.isfinite(error) and np.isfinite(sample.jacobian).all()):
                 break
             best = sample if sample.is_solved and (best is None or error < before) else best
+            # It ends at rounding, or once it gains less than the factor 4 that a double root gives.
             if best is not None and (error <= 8 * self._field.eps or error > before / 4):
                 break
             if tangent is None:
@@ -116,13 +116,13 @@ class Curve:
             return None
         jacobian, metric = sample.jacobian.astype(float), sample.metric.astype(float)
         left, values, right = np.linalg.svd(jacobian[:, :-1])
+        # A lower cutoff may take a symmetry for a constraint, and a higher one blurs a fold.
         rank = int((values > 100 * self._field.tolerance).sum())
         step = np.append(-(jacobian[:, -1] @ left[:, :rank]) / values[:rank] @ right[:rank], 1)
         slides, speeds, steps = np.linalg.svd(metric[:, :-1] @ right[rank:].T, full_matrices=False)
-        moving = speeds > self._field.tolerance**0.5
-        step[:-1] -= (
-            (metric @ step @ slides[:, moving]) / speeds[moving] @ steps[moving] @ right[rank:]
-        )
+        moving = speeds > self._field.resolution
+        sliding = (metric @ step @ slides[:, moving]) / speeds[moving]
+        step[:-1] -= sliding @ steps[moving] @ right[rank:]
         step /= np.linalg.norm(metric @ step)
         if previous is not None and previous.tangent @ metric @ step < 0:
             step = -step
@@ -131,7 +131,7 @@ class Curve:
         return Node(sample, step, metric @ step, str(VERDICTS[int(reason)]))
 
     def _sample(self, sigma: float, point: Any, step: np.ndarray) -> Sample:
-        change = self._field.eps**0.4 * (1 if sigma < 0.5 else -1)
+        change = self._field.eps**0.4 * (1 if sigma < 0.5 else -1)  # Near √ε, and into the span.
         members = self._member(sigma), self._member(sigma + change)
         inputs = self._relaxed, point, step.astype(self._field.dtype), change
         with exact_arithmetic():
@@ -145,22 +145,21 @@ def _sampled(
 ) -> Sample:
     field, start = here[0], here[0].state(*here[1:])
     leaf = leaf_through(field, start)
-    problem = Problem(field, start, leaf, relaxed)
-    other = Problem(beside[0], field.state(*beside[1:]), adjusted(leaf, beside[0]), relaxed)
+    problem = LeafProblem(field, start, leaf, relaxed)
+    other = LeafProblem(beside[0], field.state(*beside[1:]), adjusted(leaf, beside[0]), relaxed)
     point = kind.stepped(field, point, step)
     equations = kind.linearized(problem, point)
     local = equations.extra
 
     def coordinates(step: Array) -> Array:
-        return kind.coordinates(
-            problem, kind.stepped(field, point, step * equations.units, 1), local
-        )
+        nearby = kind.stepped(field, point, step * equations.units, 1)
+        return kind.coordinates(problem, nearby, local)
 
     zero = jnp.zeros_like(step)
     rates = (kind.residual(other, point, local) - equations.residual) / change
     drift = (kind.coordinates(other, point, local) - coordinates(zero)) / change
     metric = jnp.column_stack([jax.jacfwd(coordinates)(zero), drift])
-    u = kind.state(problem, point)
+    u = point.state(start)
     return Sample(
         None,
         point,
@@ -175,5 +174,5 @@ def _sampled(
 
 
 @partial(jax.jit, static_argnums=0)
-def _judged(kind: Any, problem: Problem, equations: Linearization) -> Array:
+def _judged(kind: Any, problem: LeafProblem, equations: Linearization) -> Array:
     return kind.judged(problem, equations)[1]

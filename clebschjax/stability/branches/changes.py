@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from clebschjax.stability.branches.arclength import Curve, Node
 
-_MAX_EDGES = 4
+_MAX_EDGES = 4  # Two changes in a step, each through "neutral". Rounding could make any number.
 # Events closer than this in σ and in length are one, as when a verdict changes at a fold, or is
 # "neutral" only for as long as rounding hides which side of a threshold it is on.
 _SAME_SIGMA, _SAME_LENGTH = 1e-7, 1e-2
@@ -75,7 +75,7 @@ def merged(events: list[Event], nodes: list[Node]) -> list[Event]:
 
     A threshold at either end of the branch is no change.
     """
-    close = max(_SAME_SIGMA, 10 * nodes[0].sample.problem.field.tolerance)
+    close = max(_SAME_SIGMA, nodes[0].sample.problem.field.cutoff)
 
     def is_same(event: Event, other: Event) -> bool:
         is_next = event.length - other.length <= max(_SAME_LENGTH, 3 * close**0.5)

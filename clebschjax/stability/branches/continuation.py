@@ -21,8 +21,10 @@ from clebschjax.stability.equilibrium import nearest, require_size
 from clebschjax.stability.leaves.field import Rebinder, exact_arithmetic
 from clebschjax.stability.results import explanation
 
-_MAX_POINTS, _LEAST_COSINE = 40, 0.95
+_MAX_POINTS = 40  # Times the resolution. It ends a branch that is closed or winds for ever.
+_LEAST_COSINE = 0.95  # A step that turns the tangent by over 18° may have changed branches.
 # A branch has ended where its state or its period has grown, or its orbit has shrunk, this much.
+# Nearer to 1 they would cut branches short, and far from it the steps would fail first.
 _FAR, _SLOW, _SMALL = 1e3, 1.5, 2e-3
 
 
@@ -151,11 +153,8 @@ def follow(
         nodes, events, success, ending = _traced(curve, node, resolution)
         message = f"It ends at s = {s_at(nodes[-1].sigma):.10g}, {ending}"
     else:
-        cause = (
-            "The equations are not finite beside it."
-            if first.success
-            else explanation(first._reason)
-        )
+        beside = "The equations are not finite beside it."
+        cause = beside if first.success else explanation(first._reason)
         success, message = False, f"There is nothing to follow at s = {a:.10g}. {cause}"
 
     def stacked(like: Any, rows: list[Any]) -> Any:
@@ -190,10 +189,9 @@ def _period(node: Node) -> float | None:
 
 
 def _change(event: changes.Event, s: float) -> Change:
-    kind, sample = "fold" if event.is_fold else "stability", event.node.sample
-    return Change(
-        kind, s, event.before, event.after, sample.mu, sample.x, _period(event.node), event.point
-    )
+    kind = "fold" if event.is_fold else "stability"
+    sample, period = event.node.sample, _period(event.node)
+    return Change(kind, s, event.before, event.after, sample.mu, sample.x, period, event.point)
 
 
 def _traced(
@@ -201,7 +199,7 @@ def _traced(
 ) -> tuple[list[Node], list[changes.Event], bool, str]:
     """The points and changes of a branch, whether it was followed to its end, and what that is."""
     nodes, events, total, step = [node], [], 0.0, 0.1 / resolution
-    shortest = node.sample.problem.field.eps**0.6
+    shortest = node.sample.problem.field.eps**0.6  # Below √ε, at which two branches blur.
     while (ending := _ending(nodes)) is None and len(nodes) < _MAX_POINTS * max(resolution, 50):
         step = min(step, _longest_step(node, resolution))
         ahead = curve.after(node, step)
@@ -236,7 +234,7 @@ def _longest_step(node: Node, resolution: int) -> float:
 
 def _ending(nodes: list[Node]) -> str | None:
     """Why a branch ends at its last point, if it does."""
-    node, slope = nodes[-1], abs(nodes[-1].step[-1])
+    node, slope = nodes[-1], abs(nodes[-1].step[-1])  # The share of a step's length that is in σ.
     if len(nodes) > 1 and node.sigma in (0, 1):
         return "the end of the span." if node.sigma else "back at the start of the span."
     if node.sample.size > _FAR * max(nodes[0].sample.size, 1) and slope < 0.02:

@@ -13,12 +13,15 @@ from clebschjax.core.masked import choose
 from clebschjax.stability.equations import newton
 from clebschjax.stability.equations.spectrum import Reason, first_that_holds
 from clebschjax.stability.equations.steady import ESCAPE
-from clebschjax.stability.leaves.field import Field, exact_arithmetic
-from clebschjax.stability.leaves.moves import turned
+from clebschjax.stability.leaves.field import BalancedField, exact_arithmetic
+from clebschjax.stability.leaves.moves import EXACT_ORDER, turned
 from clebschjax.stability.leaves.units import Units, units_at
 
-_MEMORY, _MAX_EVALUATIONS, _PATIENCE, _LONGEST_TURN = 8, 100_000, 300, 0.5
-_MAX_CARRIED = 2**22
+_MEMORY = 8  # Pairs of L-BFGS, within the usual 3 to 20.
+_LONGEST_TURN = 0.5  # In radians, of any summand. A much longer step may leave the start's basin.
+# Less would stop a badly conditioned descent early, and more only delays a failure.
+_MAX_EVALUATIONS, _PATIENCE = 100_000, 300
+_MAX_CARRIED = 2**22  # The entries that each step turns for a derivative by the start: 34 MB.
 
 
 class _Point(NamedTuple):
@@ -50,7 +53,7 @@ class _Descent(NamedTuple):
 
 
 @jax.custom_jvp
-def minimum_below(field: Field, start: Array) -> tuple[Array, Array]:
+def minimum_below(field: BalancedField, start: Array) -> tuple[Array, Array]:
     """A local minimum, and the `Reason` if there is none, or else `Reason.UNTESTED`.
 
     Its derivative by the start only takes it to the start's orbit, and it has none by `args`.
@@ -59,7 +62,7 @@ def minimum_below(field: Field, start: Array) -> tuple[Array, Array]:
 
 
 @minimum_below.defjvp
-def _minimum_below_jvp(primals: tuple[Field, Array], tangents: Any) -> Any:
+def _minimum_below_jvp(primals: tuple[BalancedField, Array], tangents: Any) -> Any:
     field, start = primals
     if (_places(field).max() + 1) * field.dim > _MAX_CARRIED:
         raise ValueError(
@@ -70,12 +73,13 @@ def _minimum_below_jvp(primals: tuple[Field, Array], tangents: Any) -> Any:
         return jax.jvp(lambda u: _minimum_below(field, u, True), (start,), (tangents[1],))
 
 
-def _minimum_below(field: Field, start: Array, follows_start: bool) -> tuple[Array, Array]:
+def _minimum_below(field: BalancedField, start: Array, follows_start: bool) -> tuple[Array, Array]:
     n, (field, origin) = field.dim, lax.stop_gradient((field, start))
     units = units_at(field, origin, jnp.zeros_like(origin))
-    carried = _carried(field) if follows_start else np.zeros((0, n), field.dtype)
+    carried = _tracked_vectors(field) if follows_start else np.zeros((0, n), field.dtype)
     rows = jnp.vstack([origin[:n], carried])
     # A nudge, since descent would never leave a saddle, or the symmetric states that lead to one.
+    # It changes h by about √ε, far above rounding. A steady start that it returns to is kept.
     nudge = field.eps**0.25 / 4
     nudged = turned(field, nudge * units.turn * field.random(n), rows)
     end = _descended(field, origin, units, nudged).rows
@@ -86,7 +90,7 @@ def _minimum_below(field: Field, start: Array, follows_start: bool) -> tuple[Arr
     u = origin.at[:n].set(rows[0])
     final = units_at(field, u, units.scale)
     is_minimum = _error(field, u, final) <= field.tolerance
-    rest = (field.terms(u)[1] / (final.scale * final.rate))[:n]
+    rest = (field.terms(u)[1] / (final.scale * final.rate))[:n]  # Off by a multiple of u's error.
     cases = [
         (~jnp.isfinite(field.energy(origin) + _error(field, origin, units)), Reason.NOT_FINITE),
         (~is_minimum | (jnp.abs(u) > ESCAPE * units.scale).any(), Reason.NO_MINIMUM),
@@ -98,18 +102,17 @@ def _minimum_below(field: Field, start: Array, follows_start: bool) -> tuple[Arr
     return u + change, first_that_holds(cases, Reason.UNTESTED)
 
 
-def _error(field: Field, u: Array, units: Units) -> Array:
+def _error(field: BalancedField, u: Array, units: Units) -> Array:
     return jnp.abs(field.action(field.terms(u)[0], u) / (units.scale * units.rate)).max()
 
 
-def _gradient(field: Field, u: Array, units: Units) -> Array:
+def _gradient(field: BalancedField, u: Array, units: Units) -> Array:
     """That of h as the state is turned, by the components of ξ in their units."""
     return -units.turn * field.action(field.terms(u)[0], u)[: field.dim]
 
 
-def _descended(field: Field, origin: Array, units: Units, rows: Array) -> _Point:
-    n, summands = field.dim, field.basis.summands
-    typical = units.rate * (units.turn * units.scale[:n]).max()
+def _descended(field: BalancedField, origin: Array, units: Units, rows: Array) -> _Point:
+    n, summands, typical = field.dim, field.basis.summands, units.energy
 
     def at(rows: Array) -> _Point:
         u = origin.at[:n].set(rows[0])
@@ -123,7 +126,8 @@ def _descended(field: Field, origin: Array, units: Units, rows: Array) -> _Point
         old, step = state.point, state.trial
         new = at(turned(field, step * units.turn, old.rows))
         slope, rise = old.gradient @ step, new.energy - old.energy
-        # Near a minimum the energy is lost in rounding, and the slope at the step's end decides.
+        # Armijo's condition. Near a minimum the energy is lost in rounding, so the slope at the
+        # step's end decides: on a parabola, -0.8 means a tenth of the decrease that was promised.
         rounding = field.noise * (jnp.abs(old.energy) + typical * n)
         level = (rise <= rounding) & (new.gradient @ step <= -0.8 * slope)
         accepted = ((rise < 1e-4 * slope - rounding) | level) & jnp.isfinite(new.error + rise)
@@ -146,14 +150,13 @@ def _descended(field: Field, origin: Array, units: Units, rows: Array) -> _Point
         record = jnp.where(falls[0], new.energy, energy), jnp.where(falls[1], new.error, error)
         idle = jnp.where(falls[0] | falls[1], 0, state.idle + 1)
         trial = jnp.where(accepted, limited(onward), step / 4)
-        point = choose(accepted, new, old)
-        return _Descent(
-            point, steps, changes, compliance, trial, record, idle, state.evaluations + 1
-        )
+        point, evaluations = choose(accepted, new, old), state.evaluations + 1
+        return _Descent(point, steps, changes, compliance, trial, record, idle, evaluations)
 
     def is_going(state: _Descent) -> Array:
         error = state.point.error
-        # A descent that has been slow, on a badly conditioned h, may pause for longer.
+        # A descent that has been slow, on a badly conditioned h, may pause for longer. One that
+        # is two digits inside the tolerance already is only polishing, and waits less.
         patience = jnp.maximum(_PATIENCE, state.evaluations // 4)
         patience = jnp.where(error <= field.tolerance / 100, _PATIENCE // 10, patience)
         is_bounded = (jnp.abs(state.point.rows[0]) <= ESCAPE * units.scale[:n]).all()
@@ -184,7 +187,7 @@ def _direction(gradient: Array, steps: Array, changes: Array, compliance: Array)
     return lax.scan(forward, compliance * vector, (*memory, shares), reverse=True)[0]
 
 
-def _places(field: Field) -> np.ndarray:
+def _places(field: BalancedField) -> np.ndarray:
     """The place of each component of μ within its direct summand."""
     summands = field.basis.summands
     order, places = np.argsort(summands, kind="stable"), np.empty_like(summands)
@@ -192,35 +195,34 @@ def _places(field: Field) -> np.ndarray:
     return places
 
 
-def _carried(field: Field) -> np.ndarray:
+def _tracked_vectors(field: BalancedField) -> np.ndarray:
     """Vectors whose images give the whole coadjoint map, since that keeps the summands apart."""
     places = _places(field)
     return (places == np.arange(places.max() + 1)[:, None]).astype(field.dtype)
 
 
-def _transported(field: Field, images: Array, change: Array) -> Array:
-    """The image of a vector, from those of `_carried`."""
+def _transported(field: BalancedField, images: Array, change: Array) -> Array:
+    """The image of a vector, from those of `_tracked_vectors`."""
     summands = field.basis.summands
     table = jnp.zeros((len(images), summands.max() + 1), change.dtype)
     return (table.at[_places(field), summands].set(change)[:, summands] * images).sum(axis=0)
 
 
-def with_derivatives(field: Field, u: Array) -> Array:
+def with_derivatives(field: BalancedField, u: Array) -> Array:
     """A minimum as it varies with `args` and its orbit, by conjugate gradients."""
     return newton.known(_as_function, lax.stop_gradient(u), (field, u))
 
 
-def _as_function(inputs: tuple[Field, Array]) -> Array:
+def _as_function(inputs: tuple[BalancedField, Array]) -> Array:
     field, u = inputs
     units = units_at(*lax.stop_gradient((field, u, jnp.zeros_like(u))))
-    typical = units.rate * (units.turn * units.scale[: field.dim]).max()
 
     def after(step: Array) -> Array:
-        return turned(field, step * units.turn, u[None], terms=4)[0]
+        return turned(field, step * units.turn, u[None], EXACT_ORDER)[0]
 
     def gradient(step: Array) -> Array:
         # The shift makes the Hessian definite along stabilizers and symmetries too.
-        return _gradient(field, after(step), units) / typical + field.tolerance * step
+        return _gradient(field, after(step), units) / units.energy + field.tolerance * step
 
     def iterated(hessian: Callable[..., Array], change: Array) -> Array:
         return cg(hessian, change, tol=field.tolerance)[0]

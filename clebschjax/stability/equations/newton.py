@@ -7,7 +7,6 @@ still converges quadratically, to the nearest point of a whole manifold of roots
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,13 +18,21 @@ from jax.scipy.linalg import solve_triangular
 
 from clebschjax.core.derivatives import along, nonzero
 from clebschjax.core.masked import choose
-from clebschjax.stability.leaves.field import Field, exact_arithmetic, one_at_a_time
+from clebschjax.stability.leaves.field import BalancedField, exact_arithmetic, one_at_a_time
+from clebschjax.stability.leaves.moves import EXACT_ORDER
 
-_MAX_ITERATIONS, _PATIENCE, _MAX_JUMPS, _SHORT_STEP, _WEIGHT = 200, 8, 4, 0.01, 100
+# Of 600 random searches on se(3) and su(3), 63 fail. With a patience of 1 step 142 do, and with 16
+# steps 58, in 40% more iterations. Without jumps 126 do. The slowest success takes 109 iterations.
+_PATIENCE, _MAX_JUMPS, _MAX_ITERATIONS = 8, 4, 200
+_PROGRESS = 0.99  # The ratio of merits that counts as progress. From 0.5 to 1, as many succeed.
+_SHORT_STEP = 0.01  # In the unknowns' units. From 0.001 to 1, about as many succeed.
+# At a multiple root Newton's step still cuts the merit to 1/e, and at rounding it leaves about 1.
+_STILL_CONVERGING = 0.7
+_WEIGHT = 100  # Of a constraint. Less lets steps stray from it, and more magnifies its rounding.
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Linearization:
     """Equations at one point, with residuals and unknowns in units that make them of order one.
 
@@ -54,12 +61,17 @@ class Linearization:
         return jnp.isfinite(self.merit) & jnp.isfinite(self.jacobian).all()
 
 
-class _Iterate(NamedTuple):
+class _Trial(NamedTuple):
     point: Any
-    best: tuple[Any, Linearization]
+    equations: Linearization
+
+
+class _Search(NamedTuple):
+    point: Any  # The next to be tried.
+    best: _Trial
     iterations: Array
-    stalled: Array
-    damping: Array
+    stalled: Array  # The steps since the last progress or retreat.
+    damping: Array  # In units of the residual.
     jumps: Array
     done: Array
 
@@ -80,59 +92,90 @@ def heeding(jacobian: Array, excess: Array, step: Array) -> Array:
 
 
 def root(
-    field: Field,
+    field: BalancedField,
     linearized: Callable[[Any], Linearization],
     stepped: Callable[[Any, Array], Any],
     start: Any,
     tolerance: Callable[[Linearization], Array | float],
 ) -> tuple[Any, Linearization]:
-    """The point with the least residual that was met, and the equations there.
+    """The point of least merit that a search from `start` meets, and the equations there.
 
-    The residual may rise for a few steps, as it must along a curved valley. After that the search
-    returns to its best point with more damping. If no step from there helps, it jumps aside.
+    Each iteration takes one of three steps, none with an entry above 1 in its unit:
+
+    - Levenberg and Marquardt's, from the latest point. It is taken even if the merit rises, as it
+      must along a curved valley. This is a watchdog strategy, with no line search.
+    - A retreat: that step from the best point, with more damping. It follows `_PATIENCE` steps
+      without progress, or a point where the equations are not finite.
+    - A jump in a random direction, if the retreat's step would be short. The best point is then a
+      stationary point of the merit that is no root, as it is halfway between two roots.
+
+    Args:
+        linearized: The equations at a point, which is any pytree.
+        stepped: The point after a step, in place of x + step.
+        tolerance: The largest entry of the residual at a root.
     """
 
-    def iterate(state: _Iterate) -> _Iterate:
-        here, previous = linearized(state.point), state.best[1]
-        is_finite = here.is_finite
-        is_best = (is_finite & (here.merit < previous.merit)) | (state.iterations == 0)
-        best = choose(is_best, (state.point, here), state.best)
-        gains = is_finite & (here.merit < 0.99 * previous.merit)
-        stalled = jnp.where(gains, 0, state.stalled + 1)
-        returns = (stalled >= _PATIENCE) | ~is_finite
-        damping = jnp.where(gains, jnp.maximum(state.damping / 2, 1), state.damping)
-        damping = jnp.where(returns, 4 * damping, damping)
+    def iterate(state: _Search) -> _Search:
+        latest = _Trial(state.point, linearized(state.point))
+        is_converging = latest.equations.merit < _STILL_CONVERGING * state.best.equations.merit
+        state, retreats = _watchdog(state, latest)
 
-        point, local = choose(returns, best, (state.point, here))
-        count = local.constraints
-        weights = np.where(np.arange(len(local.residual)) < count, _WEIGHT, 1).astype(field.dtype)
-        weighted = weights[:, None] * local.jacobian, weights * local.residual
-        step = damped_step(*weighted, damping * local.error + field.noise)
-        jumps = returns & (jnp.abs(step).max() < _SHORT_STEP)
-        jump = jnp.asarray(field.random(_MAX_JUMPS + 1, len(step)))[state.jumps]
-        jump *= (state.jumps + 1) / _MAX_JUMPS
-        step = jnp.where(jumps, heeding(local.jacobian[:count], local.residual[:count], jump), step)
+        point, equations = choose(retreats, state.best, latest)
+        step = _marquardt_step(field, equations, state.damping)
+        is_stuck = retreats & (jnp.abs(step).max() < _SHORT_STEP)
+        step = jnp.where(is_stuck, _jump(field, equations, state.jumps), step)
+        damping, jumps = jnp.where(is_stuck, 1, state.damping), state.jumps + is_stuck
 
-        error = best[1].error
-        at_rounding = (error <= tolerance(best[1])) & ~(here.merit < 0.7 * previous.merit)
-        hopeless = (state.jumps + jumps > _MAX_JUMPS) | (~is_finite & (state.iterations == 0))
-        done = (
-            (error <= 2 * field.eps)
-            | at_rounding
-            | hopeless
-            | (state.iterations >= _MAX_ITERATIONS)
-        )
+        best = state.best.equations
+        is_exact = best.error <= 2 * field.eps  # The rounding of terms of size 1.
+        has_converged = is_exact | ((best.error <= tolerance(best)) & ~is_converging)
+        has_failed = ~best.is_finite | (jumps > _MAX_JUMPS) | (state.iterations > _MAX_ITERATIONS)
+        done = has_converged | has_failed
         step = jnp.where(done, 0, step / jnp.maximum(jnp.abs(step).max(), 1))
-        point, damping = stepped(point, step * local.units), jnp.where(jumps, 1, damping)
-        counts = state.iterations + 1, stalled * ~returns
-        return _Iterate(point, best, *counts, damping, state.jumps + jumps, done)
+        point = stepped(point, step * equations.units)
+        return state._replace(point=point, damping=damping, jumps=jumps, done=done)
 
     linearized = jax.jit(linearized)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearized, start))
-    nothing = replace(nothing, merit=jnp.full_like(nothing.merit, jnp.inf))
     zero, one = jnp.int32(0), jnp.ones((), field.dtype)
-    first = _Iterate(start, (start, nothing), zero, zero, one, zero, jnp.array(False))
+    untried = dataclasses.replace(blank_result(linearized, start), merit=jnp.inf * one)
+    first = _Search(start, _Trial(start, untried), zero, zero, one, zero, jnp.array(False))
     return lax.while_loop(lambda state: ~state.done, iterate, first).best
+
+
+def _watchdog(state: _Search, latest: _Trial) -> tuple[_Search, Array]:
+    """Keep the best point and adjust the damping after a trial, and tell whether to retreat."""
+    is_finite, merit = latest.equations.is_finite, latest.equations.merit
+    is_best = (is_finite & (merit < state.best.equations.merit)) | (state.iterations == 0)
+    progresses = is_finite & (merit < _PROGRESS * state.best.equations.merit)
+    stalled = jnp.where(progresses, 0, state.stalled + 1)
+    retreats = (stalled >= _PATIENCE) | ~is_finite
+    damping = jnp.where(progresses, jnp.maximum(state.damping / 2, 1), state.damping)
+    state = state._replace(
+        best=choose(is_best, latest, state.best),
+        iterations=state.iterations + 1,
+        stalled=jnp.where(retreats, 0, stalled),
+        damping=jnp.where(retreats, 4 * damping, damping),
+    )
+    return state, retreats
+
+
+def _marquardt_step(field: BalancedField, equations: Linearization, damping: Array) -> Array:
+    is_constraint = np.arange(len(equations.residual)) < equations.constraints
+    weights = np.where(is_constraint, _WEIGHT, 1).astype(field.dtype)
+    jacobian, residual = weights[:, None] * equations.jacobian, weights * equations.residual
+    return damped_step(jacobian, residual, damping * equations.error + field.noise)
+
+
+def _jump(field: BalancedField, equations: Linearization, earlier: Array) -> Array:
+    """A random step that keeps the constraints, and grows with the number of earlier ones."""
+    directions = jnp.asarray(field.random(_MAX_JUMPS + 1, len(equations.units)))
+    jump, count = directions[earlier] * ((earlier + 1) / _MAX_JUMPS), equations.constraints
+    return heeding(equations.jacobian[:count], equations.residual[:count], jump)
+
+
+def blank_result(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Zeros like what a function returns, for a loop to carry until its first call."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
 
 
 def first_success(attempt: Callable[[Array], Any], count: int) -> Any:
@@ -140,11 +183,10 @@ def first_success(attempt: Callable[[Array], Any], count: int) -> Any:
     if count == 1:
         return attempt(jnp.int32(0))
     attempt = jax.jit(attempt)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.int32(0)))
     return lax.while_loop(
         lambda state: (state[0] < count) & ~state[1].success,
         lambda state: (state[0] + 1, attempt(state[0])),
-        (jnp.int32(0), nothing),
+        (jnp.int32(0), blank_result(attempt, jnp.int32(0))),
     )[1]
 
 
@@ -188,7 +230,7 @@ def _implicit_step_jvp(
         # This is zero, but higher derivatives need the inverse of one plus it, as a series.
         excess = inverse @ (known(by_step, jacobian, (step, inputs)) - jacobian)
         corrected = inverse
-        for _ in range(3):
+        for _ in range(EXACT_ORDER - 1):
             corrected = inverse - excess @ corrected
         return step, -(corrected @ change)
 

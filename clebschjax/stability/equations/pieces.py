@@ -10,20 +10,20 @@ from jax import Array
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.solving.solve import solve
-from clebschjax.stability.leaves.field import Field
+from clebschjax.stability.leaves.field import BalancedField
 
 PIECES = 16
 """An orbit with a multiplier of 1e16 then magnifies an error only tenfold within each."""
-_MAX_STEPS = 2000
+_MAX_STEPS = 2000  # Of a piece. It ends the runs of a guess that has strayed to a singularity.
 
 
-def run_error(field: Field) -> float:
-    """The relative error of a piece."""
+def run_error(field: BalancedField) -> float:
+    """The relative error of a piece: ten times its `rtol` in float64, or that of F."""
     return max(4 * field.noise, 1e-12)
 
 
 @jax.jit
-def ends_and_jacobians(field: Field, starts: Array, times: Array) -> tuple[Array, Array]:
+def ends_and_jacobians(field: BalancedField, starts: Array, times: Array) -> tuple[Array, Array]:
     """Where each state is after its time, or NaN, and the derivative of that by the state."""
 
     def one(u: Array, time: Array) -> tuple[Array, Array]:
@@ -32,19 +32,19 @@ def ends_and_jacobians(field: Field, starts: Array, times: Array) -> tuple[Array
     return jax.vmap(one)(starts, times)
 
 
-def ends(field: Field, starts: Array, times: Array) -> Array:
+def ends(field: BalancedField, starts: Array, times: Array) -> Array:
     """As `ends_and_jacobians`, without those."""
     return jax.vmap(lambda u, time: _end(field, u, time))(starts, times)
 
 
-def _end(field: Field, u: Array, time: Array) -> Array:
+def _end(field: BalancedField, u: Array, time: Array) -> Array:
     mu, x = field.basis.original(u[: field.dim]), field.layout and _leaves(field, u[field.dim :])
     rtol = max(1e-13, 16 * field.eps)
     run = solve(_system(field), mu, t1=time, rtol=rtol, x0=x, max_steps=_MAX_STEPS, throw=False)
     return jnp.concatenate([field.basis.state(run.mu[-1]), *(leaf[-1] for leaf in run.x or ())])
 
 
-def _system(field: Field) -> System:
+def _system(field: BalancedField) -> System:
     """The user's system again, from its traced functions, with x as a tuple of vectors."""
     dynamics = field.dynamics
 
@@ -66,5 +66,5 @@ def _system(field: Field) -> System:
     return LiePoissonSystem(dynamics.algebra, energy, dynamics.sign, called(dynamics.force))
 
 
-def _leaves(field: Field, x: Array) -> tuple[Array, ...]:
+def _leaves(field: BalancedField, x: Array) -> tuple[Array, ...]:
     return tuple(jnp.split(x, np.cumsum(field.dynamics.groups)[:-1]))

@@ -11,20 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from clebschjax.stability.equations import newton, pieces, steady
+from clebschjax.stability.equations import newton, pieces, spectrum, steady
 from clebschjax.stability.equations.newton import Linearization
 from clebschjax.stability.equations.pieces import PIECES
-from clebschjax.stability.equations.spectrum import (
-    Level,
-    Reason,
-    adapted_basis,
-    first_that_holds,
-    spectrum,
-)
-from clebschjax.stability.equations.steady import Found, Problem
-from clebschjax.stability.leaves.field import Field
-from clebschjax.stability.leaves.leaf import adjusted, conserved, directions
-from clebschjax.stability.leaves.moves import Position, moved, step_units
+from clebschjax.stability.equations.spectrum import Level, Reason, first_that_holds
+from clebschjax.stability.equations.steady import Found, LeafProblem
+from clebschjax.stability.leaves.field import BalancedField
+from clebschjax.stability.leaves.leaf import adjusted, directions
+from clebschjax.stability.leaves.moves import EXACT_ORDER, Position, moved, step_units
 from clebschjax.stability.leaves.units import Units, units_at
 
 # The roots of the multipliers are taken nearest to this angle, which no symmetry singles out.
@@ -37,6 +31,9 @@ class Loop(NamedTuple):
     first: Position
     later: Array
     period: Array
+
+    def state(self, start: Array) -> Array:
+        return self.first.state(start)
 
 
 class Local(NamedTuple):
@@ -56,40 +53,39 @@ class Local(NamedTuple):
     slope: Array
 
 
-def starts_of(problem: Problem, loop: Loop) -> Array:
-    return jnp.vstack([loop.first.state(problem.start), loop.later])
+def starts_of(problem: LeafProblem, loop: Loop) -> Array:
+    return jnp.vstack([loop.state(problem.start), loop.later])
 
 
-def _times(loop: Loop) -> Array:
-    return jnp.full(PIECES, loop.period / PIECES)
+def _times(period: Array) -> Array:
+    return jnp.full(PIECES, period / PIECES)
 
 
-def _kept(problem: Problem, u: Array, slope: Array) -> Array:
+def _kept(problem: LeafProblem, u: Array, slope: Array) -> Array:
     """How far the invariants and the energy are from those of the guess."""
-    field, start, leaf, relaxed = problem
-    excess = conserved(field, leaf, u, relaxed) - conserved(field, leaf, start, relaxed)
-    return jnp.append(excess, slope * (field.energy(u) - field.energy(start)))
+    energy = problem.field.energy
+    return jnp.append(problem.excess(u), slope * (energy(u) - energy(problem.start)))
 
 
-def _residual(problem: Problem, starts: Array, ends: Array, local: Local) -> Array:
+def _residual(problem: LeafProblem, starts: Array, ends: Array, local: Local) -> Array:
     gaps = jnp.where(problem.leaf.active, ends - jnp.roll(starts, -1, axis=0), 0)
     rows = _kept(problem, starts[0], local.slope), (gaps / local.units.scale).ravel()
     return jnp.concatenate([*rows, jnp.zeros(1, starts.dtype)]) / local.extent
 
 
-def residual(problem: Problem, loop: Loop, local: Local) -> Array:
+def residual(problem: LeafProblem, loop: Loop, local: Local) -> Array:
     """The equations, in the units of a nearby loop. The last, for the phase, always holds."""
     starts = starts_of(problem, loop)
-    ends, _ = pieces.ends_and_jacobians(problem.field, starts, _times(loop))
+    ends, _ = pieces.ends_and_jacobians(problem.field, starts, _times(loop.period))
     return _residual(problem, starts, ends, local)
 
 
-def _slope(problem: Problem, u: Array, scale: Array, moves: Array) -> Array:
+def _slope(problem: LeafProblem, u: Array, scale: Array, moves: Array) -> Array:
     steepness = jnp.linalg.norm(jax.grad(problem.field.energy)(u) * scale @ moves)
     return jnp.where(problem.leaf.keeps_energy & (steepness > 0), 1 / steepness, 0)
 
 
-def linearized(problem: Problem, loop: Loop) -> Linearization:
+def linearized(problem: LeafProblem, loop: Loop) -> Linearization:
     field, _, leaf, _ = problem
     starts = starts_of(problem, loop)
     least = jnp.maximum(leaf.units.scale, jnp.abs(starts * leaf.active).max(axis=0))
@@ -97,7 +93,7 @@ def linearized(problem: Problem, loop: Loop) -> Linearization:
     scale, moves = units.scale, directions(field, leaf, starts[0], units)
     extent = jnp.abs(leaf.active * (starts - starts[0]) / scale).max()
     extent, slope = jnp.maximum(extent, field.tolerance), _slope(problem, starts[0], scale, moves)
-    ends, jacobians = pieces.ends_and_jacobians(field, starts, _times(loop))
+    ends, jacobians = pieces.ends_and_jacobians(field, starts, _times(loop.period))
     local = Local(starts, units, extent, jacobians * scale / scale[:, None], slope)
 
     speeds = jax.vmap(field.velocity)(jnp.vstack([starts[0], ends])) / scale * leaf.active
@@ -123,40 +119,37 @@ def _block_diagonal(blocks: Array) -> Array:
     return spread.reshape(PIECES * blocks.shape[1], -1)
 
 
-def count_unknowns(field: Field) -> int:
+def count_unknowns(field: BalancedField) -> int:
     return steady.count_unknowns(field) + (PIECES - 1) * field.size + 1
 
 
-def stepped(field: Field, loop: Loop, step: Array, terms: int | None = None) -> Loop:
+def stepped(field: BalancedField, loop: Loop, step: Array, terms: int | None = None) -> Loop:
     """The last entry of a step changes the logarithm of the period."""
     of_first, of_later = jnp.split(step[:-1], [steady.count_unknowns(field)])
     later = loop.later + of_later.reshape(loop.later.shape)
     return Loop(moved(field, loop.first, of_first, terms), later, loop.period * jnp.exp(step[-1]))
 
 
-def tolerance(field: Field, local: Local) -> Array:
-    """The residual of a closed orbit. A small one must still close far better than its size."""
+def tolerance(field: BalancedField, local: Local) -> Array:
+    """The gap of a closed orbit over its size: ten errors of a piece, or half the digits."""
     error = 10 * pieces.run_error(field)
     return jnp.minimum(error / local.extent, 0.1 * error**0.5)
 
 
-def is_point(field: Field, equations: Linearization) -> Array:
-    return equations.extra.extent <= 0.1 * field.tolerance**0.5
+def is_point(field: BalancedField, equations: Linearization) -> Array:
+    """Whether a loop is too small to be told from a degenerate equilibrium."""
+    return equations.extra.extent <= 0.1 * field.resolution
 
 
-def is_solved(problem: Problem, equations: Linearization) -> Array:
+def is_solved(problem: LeafProblem, equations: Linearization) -> Array:
     closes = equations.error <= tolerance(problem.field, equations.extra)
     return closes & ~is_point(problem.field, equations) & equations.is_finite
 
 
-def coordinates(problem: Problem, loop: Loop, local: Local) -> Array:
+def coordinates(problem: LeafProblem, loop: Loop, local: Local) -> Array:
     """Numbers whose distances measure the length of a branch."""
     starts = starts_of(problem, loop) / local.units.scale
     return jnp.append(starts.ravel() / PIECES**0.5, jnp.log(loop.period))
-
-
-def state(problem: Problem, loop: Loop) -> Array:
-    return loop.first.state(problem.start)
 
 
 def _cyclic(blocks: Array) -> Array:
@@ -167,7 +160,7 @@ def _cyclic(blocks: Array) -> Array:
     return jnp.roll(_block_diagonal(blocks), blocks.shape[1], axis=0)
 
 
-def judged(problem: Problem, equations: Linearization) -> tuple[Array, Array]:
+def judged(problem: LeafProblem, equations: Linearization) -> tuple[Array, Array]:
     """A root of each multiplier of a loop, by falling modulus, and the verdict's `Reason`."""
     field, _, leaf, _ = problem
     local, size = equations.extra, field.size
@@ -177,14 +170,15 @@ def judged(problem: Problem, equations: Linearization) -> tuple[Array, Array]:
         moves = directions(field, leaf, u, local.units)
         slope = _slope(problem, u, scale, moves)
         gradients = jax.jacfwd(_kept, 1)(problem._replace(relaxed=jnp.int32(0)), u, slope) * scale
-        return adapted_basis(field, leaf, moves, gradients, leaf.active * field.velocity(u) / scale)
+        flow = leaf.active * field.velocity(u) / scale
+        return spectrum.adapted_basis(field, leaf, moves, gradients, flow)
 
     bases, levels = jax.lax.map(adapted, local.starts)
     blocks = jnp.roll(bases, -1, axis=0).mT @ local.jacobians @ bases
     is_uniform = (levels == levels[0]).all()
     levels = jnp.where(is_uniform, levels, Level.TESTED)
     noise = (10 * pieces.run_error(field) + 10 * equations.error) * jnp.abs(blocks).max()
-    found = spectrum(field, _cyclic(blocks), levels.ravel(), noise, decaying=0)
+    found = spectrum.by_level(field, _cyclic(blocks), levels.ravel(), noise, decaying=0)
 
     (active, of_active), (tested, of_tested) = found.active, found.tested
     reason = first_that_holds(
@@ -200,11 +194,12 @@ def judged(problem: Problem, equations: Linearization) -> tuple[Array, Array]:
     angles = jnp.abs(jnp.angle(found.values) - _ANGLE)
     angles = jnp.where(jnp.abs(found.values) < noise**0.5, np.pi / PIECES, angles)
     roots = found.values[jnp.argsort(angles)[:size]]
+    # Only for sorting: roots near the unit circle tie, so that rounding does not order them.
     moduli = jnp.where(jnp.abs(jnp.abs(roots) - 1) > 100 * noise, jnp.abs(roots), 1)
     return roots[jnp.lexsort((-(roots**PIECES).imag, -moduli))], reason
 
 
-def with_derivatives(problem: Problem, found: Found) -> tuple[Array, Array, Array]:
+def with_derivatives(problem: LeafProblem, found: Found) -> tuple[Array, Array, Array]:
     """The first start, the period and the cyclic matrix, as they vary with `args` and the guess."""
     local, inputs = found.equations.extra, (problem, found)
     values = local.starts, found.point.period
@@ -214,28 +209,28 @@ def with_derivatives(problem: Problem, found: Found) -> tuple[Array, Array, Arra
     return starts[0], period, _cyclic(jacobians)
 
 
-def _loop_as_function(inputs: tuple[Problem, Found]) -> tuple[Array, Array]:
+def _loop_as_function(inputs: tuple[LeafProblem, Found]) -> tuple[Array, Array]:
     problem, found = inputs
     field = problem.field
     inputs = problem._replace(leaf=adjusted(problem.leaf, field)), found
-    cutoff = 1e3 * pieces.run_error(field) if field.eps < 1e-10 else 10 * field.tolerance
+    # Above the runs' error, or a symmetry passes for a constraint. Float32 has less room for that.
+    cutoff = 1e3 * pieces.run_error(field) if field.eps < 1e-10 else field.cutoff
     step = newton.implicit_step(_nearby, cutoff, found.equations.jacobian, inputs)
-    loop = stepped(field, found.point, step * found.equations.units, terms=4)
+    loop = stepped(field, found.point, step * found.equations.units, EXACT_ORDER)
     return starts_of(problem, loop), loop.period
 
 
-def _jacobians_as_function(inputs: tuple[Field, Array, Array, Array]) -> Array:
+def _jacobians_as_function(inputs: tuple[BalancedField, Array, Array, Array]) -> Array:
     field, starts, period, scale = inputs
-    jacobians = pieces.ends_and_jacobians(field, starts, jnp.full(PIECES, period / PIECES))[1]
+    jacobians = pieces.ends_and_jacobians(field, starts, _times(period))[1]
     return jacobians * scale / scale[:, None]
 
 
-def _nearby(point: tuple[Array, tuple[Problem, Found]]) -> Array:
+def _nearby(point: tuple[Array, tuple[LeafProblem, Found]]) -> Array:
     step, (problem, found) = point
     equations = found.equations
-    loop = stepped(problem.field, found.point, step * equations.units, terms=4)
+    loop = stepped(problem.field, found.point, step * equations.units, EXACT_ORDER)
     starts = starts_of(problem, loop)
-    ends = pieces.ends(problem.field, starts, _times(loop))
-    return (
-        _residual(problem, starts, ends, equations.extra).at[-1].set(equations.jacobian[-1] @ step)
-    )
+    ends = pieces.ends(problem.field, starts, _times(loop.period))
+    phase = equations.jacobian[-1] @ step
+    return _residual(problem, starts, ends, equations.extra).at[-1].set(phase)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from clebschjax.stability.equations.newton import known, pseudo_inverse
-from clebschjax.stability.leaves.field import Field, exact_arithmetic, one_at_a_time
+from clebschjax.stability.leaves.field import BalancedField, exact_arithmetic, one_at_a_time
 from clebschjax.stability.leaves.leaf import Leaf
 
 
@@ -60,7 +60,7 @@ class Spectrum(NamedTuple):
 
 
 def adapted_basis(
-    field: Field, leaf: Leaf, directions: Array, gradients: Array, flow: Array | None = None
+    field: BalancedField, leaf: Leaf, directions: Array, gradients: Array, flow: Array | None = None
 ) -> tuple[Array, Array]:
     """An orthonormal basis in columns, and the `Level` of each.
 
@@ -70,21 +70,23 @@ def adapted_basis(
         flow: The direction of a periodic orbit.
     """
     basis, values, _ = jnp.linalg.svd(directions, full_matrices=False)
-    spans = values > 10 * field.tolerance
+    spans = values > field.cutoff
     if field.is_lie_poisson and flow is None:
         return basis, jnp.where(spans, Level.TESTED, Level.NORMAL)
     within = basis * spans @ basis.T
     levels = 2 * within + jnp.diag(jnp.where(leaf.active, Level.NORMAL, Level.PASSIVE))
     if len(gradients):
         _, values, rows = jnp.linalg.svd(gradients @ within, full_matrices=False)
-        levels -= rows.T * (values > field.tolerance**0.5) @ rows
+        levels -= rows.T * (values > field.resolution) @ rows
     if flow is not None:
         levels += jnp.outer(flow, flow) / (flow @ flow)
     numbers, basis = jnp.linalg.eigh(levels)
     return basis, jnp.round(numbers).astype(int)
 
 
-def spectrum(field: Field, matrix: Array, levels: Array, noise: Array, decaying: float) -> Spectrum:
+def by_level(
+    field: BalancedField, matrix: Array, levels: Array, noise: Array, decaying: float
+) -> Spectrum:
     """The spectrum of a matrix in an adapted basis, whose entries have errors up to `noise`.
 
     Each level is taken apart, since a Jordan block across two of them would cost half the digits.
@@ -92,6 +94,7 @@ def spectrum(field: Field, matrix: Array, levels: Array, noise: Array, decaying:
     needs no assumption that it is simple.
     """
     leak = jnp.where(levels[:, None] < levels, jnp.abs(matrix), 0).max()
+    # A greater leak is a true coupling, as a Jordan block turns noise into its square root.
     separates = leak <= jnp.sqrt(noise)
     levels = jnp.where(separates, levels, Level.TESTED)
     noise += jnp.where(separates, 4 * leak, 0)
@@ -109,9 +112,8 @@ def spectrum(field: Field, matrix: Array, levels: Array, noise: Array, decaying:
     distances = jnp.abs(values[:, None, :, None] - disturbed[:, :, None])
     errors = 2 * (distances.min(axis=3).max(axis=1) + noise)
     # Rounding splits a multiple eigenvalue, but hardly moves the mean of its parts.
-    together = (
-        jnp.abs(values[0, :, None] - values[0]) <= jnp.minimum(errors[0, :, None], errors[0]) * 2
-    )
+    gaps = jnp.abs(values[0, :, None] - values[0])
+    together = gaps <= 2 * jnp.minimum(errors[0, :, None], errors[0])
     means = jnp.where(together, values[0], 0).sum(axis=1) / together.sum(axis=1)
     active = min(1, len(chosen) - 1)
     return Spectrum(means, errors[0], (values[active], errors[active]), (values[-1], errors[-1]))
@@ -134,15 +136,15 @@ def _eigenvalues_jvp(
     matrix, values = primals
     with exact_arithmetic():
         own, left, right = one_at_a_time(lambda x: lax.linalg.eig(x), matrix)
+        # Rounding splits a defective double eigenvalue by about √ε, in units of the rate.
         cutoff = 8 * float(jnp.finfo(matrix.dtype).eps) ** 0.5
         together = jnp.abs(own[:, None] - own) <= cutoff
         dual = pseudo_inverse(jnp.where(together, left.conj().T @ right, 0), cutoff) @ left.conj().T
         changes = (dual @ tangents[0].astype(dual.dtype) * right.T).sum(axis=1)
         changes *= known(_not_differentiable, jnp.ones((), matrix.dtype), matrix)
         weights = together[jnp.abs(values[:, None] - own).argmin(axis=1)].astype(dual.dtype)
-        return eigenvalues_of(matrix, values), weights / weights.sum(
-            axis=1, keepdims=True
-        ) @ changes
+        weights /= weights.sum(axis=1, keepdims=True)
+        return eigenvalues_of(matrix, values), weights @ changes
 
 
 def _not_differentiable(matrix: Array) -> Array:

@@ -7,41 +7,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax.stability.equations import newton
+from clebschjax.stability.equations import newton, spectrum
 from clebschjax.stability.equations.newton import Linearization
-from clebschjax.stability.equations.spectrum import (
-    Level,
-    Reason,
-    adapted_basis,
-    eigenvalues_of,
-    first_that_holds,
-    spectrum,
-)
-from clebschjax.stability.leaves.field import Field, one_at_a_time
-from clebschjax.stability.leaves.leaf import (
-    Leaf,
-    adjusted,
-    conserved,
-    directions,
-    leaf_through,
-)
-from clebschjax.stability.leaves.moves import Position, moved, step_units, unmoved
+from clebschjax.stability.equations.spectrum import Level, Reason, first_that_holds
+from clebschjax.stability.leaves.field import BalancedField, one_at_a_time
+from clebschjax.stability.leaves.leaf import Leaf, adjusted, conserved, directions, leaf_through
+from clebschjax.stability.leaves.moves import EXACT_ORDER, Position, moved, step_units, unmoved
 from clebschjax.stability.leaves.units import Units, units_at
 
-MAX_SIZE = 1024
-"""The most components for which the Jacobian is formed."""
+MAX_SIZE = 1024  # The most components for which the Jacobian is formed. Each step costs their cube.
 ESCAPE = 1e4
 """Beyond this many times its first scale, μ has run off along an unbounded orbit. Out there
 F is small beside its terms although it does not vanish, and rounding hides which orbit μ is on."""
 
 
-class Problem(NamedTuple):
+class LeafProblem(NamedTuple):
     """Equations, a start and its leaf. If `relaxed`, invariants that depend on h are not kept."""
 
-    field: Field
+    field: BalancedField
     start: Array
     leaf: Leaf
     relaxed: Array
+
+    def excess(self, u: Array) -> Array:
+        """How far the invariants are from those of the start."""
+        field, start, leaf, relaxed = self
+        return conserved(field, leaf, u, relaxed) - conserved(field, leaf, start, relaxed)
 
 
 class Local(NamedTuple):
@@ -60,23 +51,21 @@ class Found(NamedTuple):
     equations: Linearization
 
 
-def residual(problem: Problem, position: Position, local: Local) -> Array:
+def residual(problem: LeafProblem, position: Position, local: Local) -> Array:
     """The equations, in the units of a nearby state."""
     return _residual(problem, position.state(problem.start), local.units)
 
 
-def _residual(problem: Problem, u: Array, units: Units) -> Array:
-    field, start, leaf, relaxed = problem
-    speed = jnp.where(leaf.active, field.velocity(u), 0) / (units.scale * units.rate)
-    excess = conserved(field, leaf, u, relaxed) - conserved(field, leaf, start, relaxed)
-    return jnp.concatenate([excess, speed])
+def _residual(problem: LeafProblem, u: Array, units: Units) -> Array:
+    speed = jnp.where(problem.leaf.active, problem.field.velocity(u), 0)
+    return jnp.concatenate([problem.excess(u), speed / (units.scale * units.rate)])
 
 
-def _jacobian(field: Field, u: Array, units: Units) -> Array:
+def _jacobian(field: BalancedField, u: Array, units: Units) -> Array:
     return jax.jacfwd(field.velocity)(u) * units.scale / (units.scale * units.rate)[:, None]
 
 
-def linearized(problem: Problem, position: Position) -> Linearization:
+def linearized(problem: LeafProblem, position: Position) -> Linearization:
     field, start, leaf, relaxed = problem
     u = position.state(start)
     units = units_at(field, u, leaf.units.scale)
@@ -89,66 +78,63 @@ def linearized(problem: Problem, position: Position) -> Linearization:
     return Linearization(values, rows @ local.directions, merit, steps, local, len(gradients))
 
 
-def count_unknowns(field: Field) -> int:
+def count_unknowns(field: BalancedField) -> int:
     return field.dim + field.size * (not field.is_lie_poisson)
 
 
-def stepped(field: Field, position: Position, step: Array, terms: int | None = None) -> Position:
-    return moved(field, position, step, terms)
+stepped = moved
 
 
-def coordinates(problem: Problem, position: Position, local: Local) -> Array:
+def coordinates(problem: LeafProblem, position: Position, local: Local) -> Array:
     """Numbers whose distances measure the length of a branch."""
-    return state(problem, position) / local.units.scale
+    return position.state(problem.start) / local.units.scale
 
 
-def state(problem: Problem, position: Position) -> Array:
-    return position.state(problem.start)
-
-
-def reach(problem: Problem, position: Position) -> Array:
+def reach(problem: LeafProblem, position: Position) -> Array:
     """The size of the terms that make up μ, over its first scale, where it keeps to its orbit."""
     field, start, leaf, _ = problem
     terms = jnp.abs(start[: field.dim]) @ jnp.abs(position.images) / leaf.units.scale[: field.dim]
     return jnp.where(leaf.free[: field.dim], 0, terms).max()
 
 
-def is_solved(problem: Problem, equations: Linearization) -> Array:
+def is_solved(problem: LeafProblem, equations: Linearization) -> Array:
     return (equations.error <= problem.field.tolerance) & equations.is_finite
 
 
-def search(field: Field, start: Array, leaf: Leaf, position: Position) -> Found:
-    """Find a root, with the start's value of every invariant if there is such a root.
+def search(
+    field: BalancedField, start: Array, leaf: Leaf, position: Position
+) -> tuple[Found, Array, Array]:
+    """A root, its eigenvalues as from `judged`, and the `Reason` of its verdict or of the failure.
 
-    A conservative system has none, since its equilibria have energies of their own.
+    It has the start's value of every invariant, if there is such a root. A conservative system has
+    none, since its equilibria have energies of their own.
     """
 
     def attempt(relaxed: Array) -> Found:
-        problem = Problem(field, start, leaf, relaxed)
-        point, equations = newton.root(
-            field,
-            partial(linearized, problem),
-            partial(stepped, field),
-            position,
-            lambda _: field.tolerance,
-        )
+        problem = LeafProblem(field, start, leaf, relaxed)
+        functions = partial(linearized, problem), partial(stepped, field)
+        point, equations = newton.root(field, *functions, position, lambda _: field.tolerance)
         return Found(is_solved(problem, equations), relaxed, point, equations)
 
-    return newton.first_success(attempt, 1 if leaf.invariants is None else 2)
+    found = newton.first_success(attempt, 1 if leaf.invariants is None else 2)
+    values, reason = judged(LeafProblem(field, start, leaf, found.relaxed), found.equations)
+    cause = failure(found.equations, Reason.NOT_CONVERGED)
+    return found, values, jnp.where(found.success, reason, cause)
 
 
-def judged(problem: Problem, equations: Linearization) -> tuple[Array, Array]:
+def judged(problem: LeafProblem, equations: Linearization) -> tuple[Array, Array]:
     """The eigenvalues at a root in its units, by falling real part, and the verdict's `Reason`."""
     field, _, leaf, _ = problem
     u, units, jacobian, moves = equations.extra
     # A degenerate root is known to fewer digits than its residual, and so is the Jacobian there.
+    # The factors are margins: less could call a neutral root unstable, and more hides slow growth.
     doubt = newton.damped_step(equations.jacobian, equations.residual, field.eps**0.5)
     noise = field.noise * jnp.maximum(jnp.abs(jacobian).max(), 1) + 10 * jnp.abs(doubt).max()
     noise += 4 * equations.error
 
     gradients = jax.jacfwd(conserved, 2)(field, leaf, u) * units.scale
-    basis, levels = adapted_basis(field, leaf, moves, gradients)
-    found = spectrum(field, basis.T @ jacobian @ basis, levels, noise, decaying=-1)
+    basis, levels = spectrum.adapted_basis(field, leaf, moves, gradients)
+    found = spectrum.by_level(field, basis.T @ jacobian @ basis, levels, noise, decaying=-1)
     (active, of_active), (tested, of_tested) = found.active, found.tested
     reason = first_that_holds(
         [
@@ -163,7 +149,7 @@ def judged(problem: Problem, equations: Linearization) -> tuple[Array, Array]:
     return found.values[jnp.lexsort((-found.values.imag, -growth))], reason
 
 
-def _second_variation(field: Field, local: Local, noise: Array) -> Array:
+def _second_variation(field: BalancedField, local: Local, noise: Array) -> Array:
     """Whether the Hessian of ξ ↦ h(exp(ad*_ξ) μ) is definite on the orbit's tangent space.
 
     The gradient of that function is −F, so at a root its Hessian is −J·(∂μ/∂ξ).
@@ -172,7 +158,7 @@ def _second_variation(field: Field, local: Local, noise: Array) -> Array:
     generators, weights = local.directions[:n, :n], units.turn * units.scale[:n]
     hessian = -(weights / weights.max())[:, None] * local.jacobian[:n, :n] @ generators
     _, values, rows = jnp.linalg.svd(generators, full_matrices=False)
-    spans = values > 10 * field.tolerance
+    spans = values > field.cutoff
     rows *= jnp.where(spans, values**-0.5, 0)[:, None]
     curvatures = jnp.linalg.eigvalsh(rows @ hessian @ rows.T)
     margin = 4 * noise * jnp.sqrt(values[0] / jnp.where(spans, values, jnp.inf).min())
@@ -190,39 +176,38 @@ def failure(equations: Linearization, otherwise: Array | Reason) -> Array:
     return first_that_holds([(~equations.is_finite, Reason.NOT_FINITE)], otherwise)
 
 
-def equilibrium_near(field: Field, start: Array) -> tuple[Array, Array, Array, Found]:
+def equilibrium_near(field: BalancedField, start: Array) -> tuple[Array, Array, Array, Found]:
     """The equilibrium and its eigenvalues, both with derivatives, a `Reason` and the search."""
     problem, found, values, reason = one_at_a_time(_searched_and_judged, field, start)
     field, start = newton.only_if(found.success, (field, start))
     inputs, local = (problem._replace(field=field, start=start), found), found.equations.extra
     u, jacobian = newton.known(_as_function, (local.u, local.jacobian), inputs)
-    return u, local.units.rate * eigenvalues_of(jacobian, values), reason, found
+    return u, local.units.rate * spectrum.eigenvalues_of(jacobian, values), reason, found
 
 
-def _searched_and_judged(field: Field, start: Array) -> tuple[Problem, Found, Array, Array]:
+def _searched_and_judged(
+    field: BalancedField, start: Array
+) -> tuple[LeafProblem, Found, Array, Array]:
     leaf = leaf_through(field, start)
-    found = search(field, start, leaf, unmoved(field))
-    problem = Problem(field, start, leaf, found.relaxed)
-    values, reason = judged(problem, found.equations)
-    cause = failure(found.equations, Reason.NOT_CONVERGED)
-    return problem, found, values, jnp.where(found.success, reason, cause)
+    found, values, reason = search(field, start, leaf, unmoved(field))
+    return LeafProblem(field, start, leaf, found.relaxed), found, values, reason
 
 
-def _as_function(inputs: tuple[Problem, Found]) -> tuple[Array, Array]:
+def _as_function(inputs: tuple[LeafProblem, Found]) -> tuple[Array, Array]:
     """The root and the Jacobian there, as they vary with `args` and the start."""
     problem, found = inputs
     field = problem.field
     inputs = problem._replace(leaf=adjusted(problem.leaf, field)), found
-    step = newton.implicit_step(_nearby, 10 * field.tolerance, found.equations.jacobian, inputs)
+    step = newton.implicit_step(_nearby, field.cutoff, found.equations.jacobian, inputs)
     u = _state_after(step, *inputs)
     return u, _jacobian(field, u, found.equations.extra.units)
 
 
-def _state_after(step: Array, problem: Problem, found: Found) -> Array:
-    position = moved(problem.field, found.point, step * found.equations.units, terms=4)
+def _state_after(step: Array, problem: LeafProblem, found: Found) -> Array:
+    position = moved(problem.field, found.point, step * found.equations.units, EXACT_ORDER)
     return position.state(problem.start)
 
 
-def _nearby(point: tuple[Array, tuple[Problem, Found]]) -> Array:
+def _nearby(point: tuple[Array, tuple[LeafProblem, Found]]) -> Array:
     step, (problem, found) = point
     return _residual(problem, _state_after(step, problem, found), found.equations.extra.units)

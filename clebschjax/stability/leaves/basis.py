@@ -10,6 +10,7 @@ from jax import Array
 from scipy.sparse.csgraph import connected_components
 
 from clebschjax.algebra.bases.balance import balance
+from clebschjax.algebra.blocks import split_into
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.algebra.products import direct_sum, power
 from clebschjax.algebra.structure import Table
@@ -61,13 +62,11 @@ class Basis:
     def _applied(self, matrices: list[np.ndarray | None], vector: Array) -> Array:
         if all(matrix is None for matrix in matrices):
             return vector
-        parts = jnp.split(vector, np.cumsum([block.size for block in self.blocks])[:-1])
-        return jnp.concatenate(
-            [
-                part if x is None else (part.reshape(-1, len(x)) @ x.T.astype(part.dtype)).ravel()
-                for x, part in zip(matrices, parts, strict=True)
-            ]
-        )
+        parts = split_into(vector, [block.size for block in self.blocks])
+        for k, x in enumerate(matrices):
+            if x is not None:
+                parts[k] = (parts[k].reshape(-1, len(x)) @ x.T.astype(vector.dtype)).ravel()
+        return jnp.concatenate(parts)
 
 
 @lru_cache(maxsize=64)

@@ -1,4 +1,4 @@
-"""The equations du/dt = F(u) of a system, for u = (μ, x) with μ in a well-conditioned basis."""
+"""A system's vector field du/dt = F(u), for u = (μ, x) with μ in a well-conditioned basis."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,13 +20,13 @@ from clebschjax.tracing.arguments import XLayout, split_args
 from clebschjax.tracing.binding import Wanted, bind
 
 _STATIC = {"static": True}
-_MAX_PROGRAMS = 2
+_MAX_PROGRAMS = 2  # One change along a family may be by chance. A second suggests one at each s.
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Field:
-    """A traced system with its `args`. As a pytree, its leaves are the arrays of those.
+class BalancedField:
+    """F in the balanced basis at given `args`, and its accuracy. Its leaves are their arrays.
 
     Attributes:
         hamiltonian: h, if it was asked for.
@@ -60,28 +60,28 @@ class Field:
         return self.dynamics.force is None and self.layout is None
 
     @property
-    def groups(self) -> np.ndarray:
-        """For each component of u, the number of its unit."""
-        return self._with_leaves(self.basis.groups)
-
-    @property
-    def parts(self) -> np.ndarray:
-        """For each component of u, the number of its direct summand or its leaf of x."""
-        return self._with_leaves(self.basis.summands)
-
-    @property
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
     @property
     def noise(self) -> float:
-        """A bound on the relative rounding error of F and of its Jacobian."""
+        """The relative error of F and its Jacobian: 128 roundings for h, and the basis's part."""
         return self.eps * (128 + 4 * self.basis.condition**2) + 4 * self.basis.noise
 
     @property
     def tolerance(self) -> float:
-        """The relative size below which a residual or a singular value counts as zero."""
+        """The relative residual that counts as zero. An h may cancel 30% of the digits."""
         return max(self.eps**0.7, 4 * self.noise)
+
+    @property
+    def cutoff(self) -> float:
+        """The singular value that counts as zero. One at a root is off by about its residual."""
+        return 10 * self.tolerance
+
+    @property
+    def resolution(self) -> float:
+        """The relative error of a double root whose residual is the tolerance."""
+        return self.tolerance**0.5
 
     def state(self, mu: Array, x: Any) -> Array:
         """u, from the user's μ and x."""
@@ -116,6 +116,10 @@ class Field:
         xi, rest = self.terms(u)
         return self.action(xi, u) + rest
 
+    def labels(self, of_mu: np.ndarray) -> np.ndarray:
+        """Labels for the components of u: those given for μ, and a new one for each leaf of x."""
+        return renumbered([of_mu, *(np.zeros(size, int) for size in self.dynamics.groups)])
+
     def random(self, *shape: int) -> np.ndarray:
         """Normal numbers that are the same at every call."""
         return np.random.default_rng(shape).normal(size=shape).astype(self.dtype)
@@ -124,13 +128,10 @@ class Field:
         x = None if self.layout is None else u[self.dim :]
         return self.call(function, self.basis.original(u[: self.dim]), x)
 
-    def _with_leaves(self, labels: np.ndarray) -> np.ndarray:
-        return renumbered([labels, *(np.zeros(size, int) for size in self.dynamics.groups)])
-
 
 def traced_field(
     system: System, mu0: Any, args: Any, x0: Any, *, energy: bool = False
-) -> tuple[Field, Any, Any]:
+) -> tuple[BalancedField, Any, Any]:
     """Check the arguments of a search, and return its equations, μ₀ and x₀."""
     inputs.require_system(system)
     mu = inputs.checked_state(mu0, system.algebra.dim, "mu0")
@@ -158,10 +159,8 @@ def traced_field(
     attitude = None
     if isinstance(system, CoupledSystem) and layout is not None:
         attitude = system._attitude(layout.tree.unflatten(range(len(layout.shapes))))
-    equations = Field(
-        bound.arrays, program.dynamics, program.problem.observe, layout, attitude, mu.dtype
-    )
-    return equations, mu, x
+    traced = program.dynamics, program.problem.observe
+    return BalancedField(bound.arrays, *traced, layout, attitude, mu.dtype), mu, x
 
 
 class Rebinder:
@@ -169,10 +168,10 @@ class Rebinder:
 
     def __init__(self, system: System, x0: Any, energy: bool) -> None:
         self._system, self._x0, self._energy = system, x0, energy
-        self._last: tuple[Any, Field, Any] | None = None
+        self._last: tuple[Any, BalancedField, Any] | None = None
         self._programs: set[Any] = set()
 
-    def __call__(self, mu0: Any, args: Any) -> tuple[Field, Any, Any]:
+    def __call__(self, mu0: Any, args: Any) -> tuple[BalancedField, Any, Any]:
         mu = inputs.checked_state(mu0, self._system.algebra.dim, "mu0")
         layout, arrays, _ = split_args(args, None, 1, (mu.dtype, mu.dtype), integers=False)
         if self._last is not None and self._last[0] == (layout, mu.dtype):

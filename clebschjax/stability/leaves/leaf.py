@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax.stability.leaves.field import Field
+from clebschjax.stability.leaves.field import BalancedField
 from clebschjax.stability.leaves.units import Units, generators, units_at
 
+# 32 components have 560 monomials up to degree 2, and their SVD costs the cube of that number.
 _MAX_QUADRATIC_SIZE, _MAX_MONOMIALS = 32, 600
 # Samples lie this far from the start, relative to its scale. The far ones see past a saturation.
 _NEAREST, _FARTHEST = 0.03, 2.0
@@ -56,7 +57,7 @@ class Leaf(NamedTuple):
     invariants: Invariants | None
 
 
-def leaf_through(field: Field, start: Array) -> Leaf:
+def leaf_through(field: BalancedField, start: Array) -> Leaf:
     units, yes = units_at(field, start, jnp.zeros_like(start)), jnp.array(True)
     everything = jnp.ones(field.size, bool)
     if field.is_lie_poisson:
@@ -73,13 +74,13 @@ def leaf_through(field: Field, start: Array) -> Leaf:
     left, values, right = lax.map(
         partial(jnp.linalg.svd, full_matrices=False), _conditions(field, leaf, start)
     )
-    null = values <= 10 * field.noise * jnp.maximum(values[:, :1], 1)
+    null = values <= 10 * field.noise * jnp.maximum(values[:, :1], 1)  # Exact but for F's noise.
     inverses = right.mT * jnp.where(null, 0, 1 / values)[:, None] @ left.mT
     coefficients = jnp.where(null[:, :, None] & ~is_lie_poisson, right, 0)
     return leaf._replace(invariants=Invariants(start, coefficients, inverses))
 
 
-def adjusted(leaf: Leaf, field: Field) -> Leaf:
+def adjusted(leaf: Leaf, field: BalancedField) -> Leaf:
     """The leaf for slightly different `args`, on which the invariants may depend."""
     if leaf.invariants is None:
         return leaf
@@ -90,7 +91,7 @@ def adjusted(leaf: Leaf, field: Field) -> Leaf:
     return leaf._replace(invariants=Invariants(centre, coefficients, inverses))
 
 
-def conserved(field: Field, leaf: Leaf, u: Array, relaxed: Array | int = 0) -> Array:
+def conserved(field: BalancedField, leaf: Leaf, u: Array, relaxed: Array | int = 0) -> Array:
     """The values of the invariants, or if `relaxed` of those that do not depend on h."""
     if leaf.invariants is None:
         return jnp.zeros(0, u.dtype)
@@ -98,7 +99,7 @@ def conserved(field: Field, leaf: Leaf, u: Array, relaxed: Array | int = 0) -> A
     return coefficients[jnp.asarray(relaxed, int)] @ _powers(field, leaf, centre, u)
 
 
-def directions(field: Field, leaf: Leaf, u: Array, units: Units) -> Array:
+def directions(field: BalancedField, leaf: Leaf, u: Array, units: Units) -> Array:
     """The change of u, in these units, with each entry of a step along the orbit and off it."""
     along = generators(field, u, units)
     if field.is_lie_poisson:
@@ -106,23 +107,17 @@ def directions(field: Field, leaf: Leaf, u: Array, units: Units) -> Array:
     return jnp.hstack([along, jnp.diag(leaf.free.astype(u.dtype))])
 
 
-def _samples(field: Field, centre: Array, units: Units, count: int) -> Array:
+def _samples(field: BalancedField, centre: Array, units: Units, count: int) -> Array:
     radii = np.geomspace(_NEAREST, _FARTHEST, count, dtype=field.dtype)
     return centre + units.scale * (radii[:, None] * field.random(count, field.size))
 
 
-def _finite_rows(rows: Array) -> Array:
-    """Zeros for the samples that lie where the equations are not defined."""
-    return jnp.where(jnp.isfinite(rows).all(axis=-1, keepdims=True), rows, 0)
-
-
-def _active(field: Field, samples: Array) -> Array:
+def _active(field: BalancedField, samples: Array) -> Array:
     """All but the entries of x that no active component reads. An attitude may read itself."""
     jacobians = jax.vmap(jax.jacfwd(field.velocity))(samples)
-    sizes = field.dim, *field.dynamics.groups
-    attitude = np.repeat([k == field.attitude for k in range(-1, len(sizes) - 1)], sizes)
+    leaves = field.labels(np.zeros(field.dim, int)) - 1
+    attitude, is_mu = leaves == field.attitude, leaves < 0
     reads = (jnp.abs(jacobians) > 0).any(axis=0) & ~np.outer(attitude, attitude)
-    is_mu = np.arange(field.size) < field.dim
 
     def pruned(_: int, active: Array) -> Array:
         read = (reads & active[:, None]).any(axis=0)
@@ -131,7 +126,7 @@ def _active(field: Field, samples: Array) -> Array:
     return lax.fori_loop(0, field.size - field.dim, pruned, jnp.ones(field.size, bool))
 
 
-def _forced(field: Field, samples: Array, units: Units) -> tuple[Array, Array]:
+def _forced(field: BalancedField, samples: Array, units: Units) -> tuple[Array, Array]:
     """Whether there is a force, and the components of μ in which it leaves the orbits."""
     n = field.dim
     if field.dynamics.force is None:
@@ -139,12 +134,13 @@ def _forced(field: Field, samples: Array, units: Units) -> tuple[Array, Array]:
 
     def split(u: Array) -> tuple[Array, Array]:
         force = (field.terms(u)[1] / units.scale)[:n]
-        force = _finite_rows(force / jnp.abs(force).max())
+        force /= jnp.abs(force).max()
+        force = jnp.where(jnp.isfinite(force).all(), force, 0)  # It is zero or undefined here.
         left, values, _ = jnp.linalg.svd(generators(field, u, units)[:n])
         return force, left @ jnp.where(values > field.tolerance, 0, force @ left)
 
     def anywhere_in(labels: np.ndarray, rows: Array) -> Array:
-        large = (jnp.abs(rows) > 10 * field.tolerance).any(axis=0)
+        large = (jnp.abs(rows) > field.cutoff).any(axis=0)
         return jnp.zeros(labels.max() + 1, bool).at[labels].max(large)[labels]
 
     forces, normals = lax.map(split, samples)
@@ -152,19 +148,19 @@ def _forced(field: Field, samples: Array, units: Units) -> tuple[Array, Array]:
     return forces.any(), anywhere_in(summands, normals) & anywhere_in(field.basis.groups, forces)
 
 
-def _keeps_energy(field: Field, samples: Array, units: Units) -> Array:
+def _keeps_energy(field: BalancedField, samples: Array, units: Units) -> Array:
     slopes = jax.vmap(jax.grad(field.energy))(samples) * units.scale
     speeds = jax.vmap(field.velocity)(samples) / units.scale
     sizes = jnp.abs(slopes).max(axis=1) * jnp.maximum(jnp.abs(speeds).max(axis=1), units.rate)
     return ~(jnp.abs((slopes * speeds).sum(axis=1)) > field.tolerance * sizes).any()
 
 
-def _monomials(field: Field) -> tuple[np.ndarray, np.ndarray]:
+def _monomials(field: BalancedField) -> tuple[np.ndarray, np.ndarray]:
     """The two factors of each monomial, as places in (1, u).
 
     A large system has only products within one summand or leaf, and then only those of x.
     """
-    parts = field.parts if field.size > _MAX_QUADRATIC_SIZE else np.zeros(field.size, int)
+    parts = field.labels(field.basis.summands) * (field.size > _MAX_QUADRATIC_SIZE)
     small = np.bincount(parts)[parts] <= _MAX_QUADRATIC_SIZE
     for chosen in small, small & (np.arange(field.size) >= field.dim):
         (places,) = np.nonzero(chosen)
@@ -174,13 +170,13 @@ def _monomials(field: Field) -> tuple[np.ndarray, np.ndarray]:
     return np.zeros(0, int), np.zeros(0, int)
 
 
-def _powers(field: Field, leaf: Leaf, centre: Array, u: Array) -> Array:
+def _powers(field: BalancedField, leaf: Leaf, centre: Array, u: Array) -> Array:
     first, second = _monomials(field)
     factors = jnp.pad(leaf.active * (u - centre) / leaf.units.scale, (1, 0), constant_values=1)
     return factors[first] * factors[second]
 
 
-def _conditions(field: Field, leaf: Leaf, centre: Array) -> Array:
+def _conditions(field: BalancedField, leaf: Leaf, centre: Array) -> Array:
     """The rates of the monomials at many samples, along F and then also along the orbits."""
     units, count = leaf.units, 2 * len(_monomials(field)[0]) + 16
     samples = _samples(field, centre, units, count)

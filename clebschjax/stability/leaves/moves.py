@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from clebschjax.stability.leaves.field import Field
+from clebschjax.stability.leaves.field import BalancedField
 from clebschjax.stability.leaves.leaf import Leaf
 from clebschjax.stability.leaves.units import Units
 
-_MAX_TERMS = 80
+EXACT_ORDER = 4  # The derivatives of a move and of an implicit step are exact up to this order.
+_MAX_TERMS = 80  # Enough for a turn of 20 radians, as 20⁸⁰/80! < 1e-14. A step turns by about 1.
 
 
 class Position(NamedTuple):
@@ -29,18 +30,20 @@ class Position(NamedTuple):
         return jnp.concatenate([start[:n] @ self.images, start[n:]]) + self.offset
 
 
-def unmoved(field: Field) -> Position:
+def unmoved(field: BalancedField) -> Position:
     return Position(jnp.eye(field.dim, dtype=field.dtype), jnp.zeros(field.size, field.dtype))
 
 
-def step_units(field: Field, leaf: Leaf, units: Units) -> Array:
+def step_units(field: BalancedField, leaf: Leaf, units: Units) -> Array:
     """The unit of each entry of a step: an element ξ, and then any translation of u."""
     if field.is_lie_poisson:
         return units.turn
     return jnp.concatenate([units.turn, leaf.free * units.scale])
 
 
-def moved(field: Field, position: Position, step: Array, terms: int | None = None) -> Position:
+def moved(
+    field: BalancedField, position: Position, step: Array, terms: int | None = None
+) -> Position:
     """The position after a step. `terms` is as for `turned`."""
     n = field.dim
     rows = turned(field, step[:n], jnp.vstack([position.images, position.offset[:n]]), terms)
@@ -49,7 +52,7 @@ def moved(field: Field, position: Position, step: Array, terms: int | None = Non
     return Position(rows[:n], position.offset.at[:n].set(rows[n]) + step[n:])
 
 
-def turned(field: Field, xi: Array, rows: Array, terms: int | None = None) -> Array:
+def turned(field: BalancedField, xi: Array, rows: Array, terms: int | None = None) -> Array:
     """Each row moved for a unit of time by Dh = ξ, by the exponential's series.
 
     Args:

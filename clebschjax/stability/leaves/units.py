@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax.stability.leaves.field import Field
+from clebschjax.stability.leaves.field import BalancedField
 
 
 class Units(NamedTuple):
@@ -26,11 +26,16 @@ class Units(NamedTuple):
     rate: Array
     turn: Array
 
+    @property
+    def energy(self) -> Array:
+        """The size of the change in h over such a turn."""
+        return self.rate * (self.turn * self.scale[: len(self.turn)]).max()
+
 
 @jax.jit
-def units_at(field: Field, u: Array, least: Array) -> Units:
+def units_at(field: BalancedField, u: Array, least: Array) -> Units:
     """The units at a state, with a scale of at least `least`. No n × n matrix is formed."""
-    groups, n = field.groups, field.dim
+    groups, n = field.labels(field.basis.groups), field.dim
     members = groups == np.arange(groups.max() + 1)[:, None]
     probe = _probes(field, field.size)
     (xi, rest), linear = jax.linearize(field.terms, u)
@@ -59,7 +64,7 @@ def units_at(field: Field, u: Array, least: Array) -> Units:
     return Units(scale, rate, jnp.where(reaches > 0, 1 / reaches, 0)[groups[:n]])
 
 
-def _probes(field: Field, *shape: int) -> np.ndarray:
+def _probes(field: BalancedField, *shape: int) -> np.ndarray:
     """Numbers of either sign, with sizes between 1/2 and 1."""
     random = field.random(*shape)
     return np.sign(random) * (1 - np.abs(np.tanh(random)) / 2)
@@ -76,8 +81,10 @@ def _fastest_loop(coupling: Array) -> Array:
 
 
 def _spread(sizes: Array, gain: Array) -> Array:
-    """Raise each size to what the others drive it to. One that stays zero gets the size at which
-    it would matter to them."""
+    """Raise each size to what the others drive it to, along chains of up to four groups.
+
+    One that stays zero gets the size at which it would matter to them.
+    """
 
     def spread(_: int, sizes: Array) -> Array:
         sizes = jnp.maximum(sizes, (gain * sizes).max(axis=1))
@@ -90,7 +97,7 @@ def _spread(sizes: Array, gain: Array) -> Array:
     return jnp.where(sizes == 0, 1, sizes)
 
 
-def generators(field: Field, u: Array, units: Units) -> Array:
+def generators(field: BalancedField, u: Array, units: Units) -> Array:
     """The matrix whose columns span the tangent space of the coadjoint orbit, in these units."""
     columns = jax.vmap(field.action, (0, None), 1)(jnp.diag(units.turn), u)
     return columns / units.scale[:, None]
