@@ -24,7 +24,7 @@ from clebschjax.stability.leaves.leaf import Leaf, conserved, directions, leaf_t
 from clebschjax.stability.leaves.moves import Position, moved, step_units, unmoved
 from clebschjax.stability.results import Equilibrium, explanation
 
-# These bound the time of a call. The documentation of `equilibria` states them.
+# These bound a call's time: its components, its starts at once, its batches and their reach.
 MAX_SIZE, _MAX_BATCH, _MAX_ROUNDS, _FARTHEST = 128, 128, 8, 100
 _WALK = 8  # A start is a random walk of so many steps, each of up to 1.5 radians.
 # In radians, along a family: in all about twice round a circle. Longer strides may jump off it.
@@ -236,9 +236,8 @@ def _searched(
     @jax.jit
     def one(index: Array) -> _Roots:
         pair = jax.tree.map(itemgetter(index), (positions, walks))
-        position = lax.scan(partial(_walked, LeafProblem(field, start, leaf, jnp.int32(0))), *pair)[
-            0
-        ]
+        problem = LeafProblem(field, start, leaf, jnp.int32(0))
+        position = lax.scan(partial(_walked, problem), *pair)[0]
         found, values, reason = steady.search(field, start, leaf, position)
         success, relaxed, position, equations = found
         u, units, _, moves = equations.extra

@@ -29,7 +29,7 @@ from clebschjax.stability.leaves.moves import Position, unmoved
 from clebschjax.stability.results import PeriodicOrbit, or_nan, raise_if_failed
 
 MAX_SIZE = 64  # With 16 pieces, the Jacobian then has the 1,024 rows of the largest equilibrium.
-_PRIMES = 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53
+_PRIMES = 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53  # One for each of the pieces.
 # A run is searched for its return in 4 batches of times, up to a little over twice the guess.
 _HORIZON, _BATCHES = 2.4, 4
 _MAX_ROUNDS = 8  # Up to four attempts, and one round for each prime factor of the turns.
@@ -97,8 +97,8 @@ def closed(field: BalancedField, mu: Array, x: Any, guess: Array) -> tuple[Perio
     field, start = newton.only_if(found.success, (field, start))
     u, period, matrix = shooting.with_derivatives(problem._replace(field=field, start=start), found)
     u, period, multipliers = or_nan(reason, (u, period, eigenvalues_of(matrix, roots) ** PIECES))
-    orbit = PeriodicOrbit(*field.original(u), period, multipliers, reason)
-    return orbit, (found.point, found.relaxed)
+    mu, x = field.original(u)
+    return PeriodicOrbit(mu, x, period, multipliers, reason), (found.point, found.relaxed)
 
 
 def _searched_and_judged(

@@ -78,6 +78,7 @@ def merged(events: list[Event], nodes: list[Node]) -> list[Event]:
     close = max(_SAME_SIGMA, nodes[0].sample.problem.field.cutoff)
 
     def is_same(event: Event, other: Event) -> bool:
+        # At a fold σ changes as the square of the length.
         is_next = event.length - other.length <= max(_SAME_LENGTH, 3 * close**0.5)
         return is_next and abs(event.sigma - other.sigma) <= close
 

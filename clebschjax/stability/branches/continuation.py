@@ -237,6 +237,7 @@ def _ending(nodes: list[Node]) -> str | None:
     node, slope = nodes[-1], abs(nodes[-1].step[-1])  # The share of a step's length that is in σ.
     if len(nodes) > 1 and node.sigma in (0, 1):
         return "the end of the span." if node.sigma else "back at the start of the span."
+    # A large state alone is no end. Towards a pole σ all but stops as well.
     if node.sample.size > _FAR * max(nodes[0].sample.size, 1) and slope < 0.02:
         return "where the state runs off to infinity."
     if (period := _period(node)) is None:

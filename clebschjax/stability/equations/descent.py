@@ -39,7 +39,7 @@ class _Descent(NamedTuple):
     Attributes:
         compliance: The inverse curvature in directions that the memory does not cover.
         record: The least energy and the least residual so far.
-        idle: The evaluations since either of those has fallen.
+        idle: The evaluations since the energy fell beyond rounding, or the residual by a tenth.
     """
 
     point: _Point
@@ -79,7 +79,8 @@ def _minimum_below(field: BalancedField, start: Array, follows_start: bool) -> t
     carried = _tracked_vectors(field) if follows_start else np.zeros((0, n), field.dtype)
     rows = jnp.vstack([origin[:n], carried])
     # A nudge, since descent would never leave a saddle, or the symmetric states that lead to one.
-    # It changes h by about √ε, far above rounding. A steady start that it returns to is kept.
+    # It changes h by about √ε, far above rounding. A steady start is kept if the descent ends
+    # within 30 nudges, since along a symmetry it does not come back.
     nudge = field.eps**0.25 / 4
     nudged = turned(field, nudge * units.turn * field.random(n), rows)
     end = _descended(field, origin, units, nudged).rows
@@ -90,7 +91,7 @@ def _minimum_below(field: BalancedField, start: Array, follows_start: bool) -> t
     u = origin.at[:n].set(rows[0])
     final = units_at(field, u, units.scale)
     is_minimum = _error(field, u, final) <= field.tolerance
-    rest = (field.terms(u)[1] / (final.scale * final.rate))[:n]  # Off by a multiple of u's error.
+    rest = (field.terms(u)[1] / (final.scale * final.rate))[:n]  # It has u's error, magnified.
     cases = [
         (~jnp.isfinite(field.energy(origin) + _error(field, origin, units)), Reason.NOT_FINITE),
         (~is_minimum | (jnp.abs(u) > ESCAPE * units.scale).any(), Reason.NO_MINIMUM),
@@ -160,7 +161,7 @@ def _descended(field: BalancedField, origin: Array, units: Units, rows: Array) -
         patience = jnp.maximum(_PATIENCE, state.evaluations // 4)
         patience = jnp.where(error <= field.tolerance / 100, _PATIENCE // 10, patience)
         is_bounded = (jnp.abs(state.point.rows[0]) <= ESCAPE * units.scale[:n]).all()
-        is_open = (error > 8 * field.eps) & (state.idle < patience)
+        is_open = (error > 8 * field.eps) & (state.idle < patience)  # Less is rounding.
         return is_open & is_bounded & (state.evaluations < _MAX_EVALUATIONS)
 
     first, empty, zero = at(rows), jnp.zeros((_MEMORY, n), field.dtype), jnp.int32(0)

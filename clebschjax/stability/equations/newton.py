@@ -24,7 +24,7 @@ from clebschjax.stability.leaves.moves import EXACT_ORDER
 # Of 600 random searches on se(3) and su(3), 63 fail. With a patience of 1 step 142 do, and with 16
 # steps 58, in 40% more iterations. Without jumps 126 do. The slowest success takes 109 iterations.
 _PATIENCE, _MAX_JUMPS, _MAX_ITERATIONS = 8, 4, 200
-_PROGRESS = 0.99  # The ratio of merits that counts as progress. From 0.5 to 1, as many succeed.
+_PROGRESS = 0.99  # The ratio of merits that counts as progress. 0.5 to 1 do about as well.
 _SHORT_STEP = 0.01  # In the unknowns' units. From 0.001 to 1, about as many succeed.
 # At a multiple root Newton's step still cuts the merit to 1/e, and at rounding it leaves about 1.
 _STILL_CONVERGING = 0.7

@@ -39,7 +39,7 @@ def ends(field: BalancedField, starts: Array, times: Array) -> Array:
 
 def _end(field: BalancedField, u: Array, time: Array) -> Array:
     mu, x = field.basis.original(u[: field.dim]), field.layout and _leaves(field, u[field.dim :])
-    rtol = max(1e-13, 16 * field.eps)
+    rtol = max(1e-13, 16 * field.eps)  # Much less would be lost in the rounding of a step.
     run = solve(_system(field), mu, t1=time, rtol=rtol, x0=x, max_steps=_MAX_STEPS, throw=False)
     return jnp.concatenate([field.basis.state(run.mu[-1]), *(leaf[-1] for leaf in run.x or ())])
 

@@ -82,7 +82,7 @@ def count_unknowns(field: BalancedField) -> int:
     return field.dim + field.size * (not field.is_lie_poisson)
 
 
-stepped = moved
+stepped = moved  # A branch calls this module and `shooting` by the same names.
 
 
 def coordinates(problem: LeafProblem, position: Position, local: Local) -> Array:
@@ -178,19 +178,16 @@ def failure(equations: Linearization, otherwise: Array | Reason) -> Array:
 
 def equilibrium_near(field: BalancedField, start: Array) -> tuple[Array, Array, Array, Found]:
     """The equilibrium and its eigenvalues, both with derivatives, a `Reason` and the search."""
-    problem, found, values, reason = one_at_a_time(_searched_and_judged, field, start)
+    leaf, found, values, reason = one_at_a_time(_from_start, field, start)
     field, start = newton.only_if(found.success, (field, start))
-    inputs, local = (problem._replace(field=field, start=start), found), found.equations.extra
+    inputs, local = (LeafProblem(field, start, leaf, found.relaxed), found), found.equations.extra
     u, jacobian = newton.known(_as_function, (local.u, local.jacobian), inputs)
     return u, local.units.rate * spectrum.eigenvalues_of(jacobian, values), reason, found
 
 
-def _searched_and_judged(
-    field: BalancedField, start: Array
-) -> tuple[LeafProblem, Found, Array, Array]:
+def _from_start(field: BalancedField, start: Array) -> tuple[Leaf, Found, Array, Array]:
     leaf = leaf_through(field, start)
-    found, values, reason = search(field, start, leaf, unmoved(field))
-    return LeafProblem(field, start, leaf, found.relaxed), found, values, reason
+    return leaf, *search(field, start, leaf, unmoved(field))
 
 
 def _as_function(inputs: tuple[LeafProblem, Found]) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ _MAX_PROGRAMS = 2  # One change along a family may be by chance. A second sugges
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class BalancedField:
-    """F in the balanced basis at given `args`, and its accuracy. Its leaves are their arrays.
+    """F in the balanced basis, with its accuracy. As a pytree it holds the arrays of `args`.
 
     Attributes:
         hamiltonian: h, if it was asked for.
