@@ -3,7 +3,7 @@
 On se(3) they are Π and P. Each factor of a power and each summand of a sum has its own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import jax.numpy as jnp
@@ -14,16 +14,25 @@ from clebschjax.algebra.casimirs.discovery import MAX_DISCOVERY_DIM
 from clebschjax.algebra.lie_algebra import LieAlgebra
 
 
-def block_means(algebra: LieAlgebra, values: Array) -> Array:
-    """Each entry along the last axis, replaced by the mean of its block."""
+def by_part(
+    function: Callable[[LieAlgebra, Array], Array], algebra: LieAlgebra, values: Array
+) -> Array:
+    """Apply a function to each factor of a power and each summand of a sum, along the last axis."""
     if algebra.power_of is not None:
         factor, count = algebra.power_of
         factors = values.reshape(*values.shape[:-1], count, factor.dim)
-        return block_means(factor, factors).reshape(values.shape)
+        changed = by_part(function, factor, factors)
+        return values if changed is factors else changed.reshape(values.shape)
     if algebra.summands is not None:
         parts = split_into(values, [summand.dim for summand in algebra.summands])
-        return jnp.concatenate(list(map(block_means, algebra.summands, parts)), axis=-1)
-    return group_means(values, _block_sizes(algebra))
+        pairs = zip(algebra.summands, parts, strict=True)
+        return jnp.concatenate([by_part(function, *pair) for pair in pairs], axis=-1)
+    return function(algebra, values)
+
+
+def block_means(algebra: LieAlgebra, values: Array) -> Array:
+    """Each entry along the last axis, replaced by the mean of its block."""
+    return by_part(lambda part, x: group_means(x, _block_sizes(part)), algebra, values)
 
 
 def group_means(values: Array, sizes: Sequence[int]) -> Array:

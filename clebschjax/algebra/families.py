@@ -16,8 +16,8 @@ from clebschjax.algebra.lie_algebra import Casimir, LieAlgebra, checked_casimirs
 from clebschjax.algebra.structure import MAX_TABLE_DIM
 from clebschjax.core.arrays import integer, product
 
-MAX_MATRIX_SIZE = 2048
-_MAX_SIZE_WITH_NAMED_TRACES = 8
+MAX_MATRIX_SIZE = 2048  # It bounds the memory: a state then has 4 million entries.
+_MAX_SIZE_WITH_NAMED_TRACES = 8  # Beyond it, a Casimir for each degree would swamp a report.
 
 
 def _cached(family: Callable[..., LieAlgebra]) -> Callable[..., LieAlgebra]:

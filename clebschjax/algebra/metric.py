@@ -6,21 +6,20 @@ Each factor of a power and each summand of a sum has its own. The centre moves n
 metric on it does not matter.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from clebschjax.algebra.axioms import MAX_CONSTANTS_DIM
 from clebschjax.algebra.bases.balance import balance
 from clebschjax.algebra.bases.indexed import IndexedBasis
-from clebschjax.algebra.blocks import split_into
+from clebschjax.algebra.blocks import by_part
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.algebra.numerics import snap
 from clebschjax.core.arrays import contract
 
-_ROUNDING = 64 * np.finfo(float).eps
+_ROUNDING = 64 * np.finfo(float).eps  # Relative. Too little costs only a needless frame.
 
 
 def require_compact(algebra: LieAlgebra) -> None:
@@ -36,24 +35,15 @@ def require_compact(algebra: LieAlgebra) -> None:
 
 def orthonormal(algebra: LieAlgebra, mu: Array) -> Array:
     """The coordinates of μ for an orthonormal basis, along the last axis."""
-    return _by_part(algebra, mu, raising=False)
+    return by_part(partial(_in_frame, raising=False), algebra, mu)
 
 
 def raised(algebra: LieAlgebra, mu: Array) -> Array:
     """The element of the algebra whose inner products are those that μ gives."""
-    return _by_part(algebra, mu, raising=True)
+    return by_part(partial(_in_frame, raising=True), algebra, mu)
 
 
-def _by_part(algebra: LieAlgebra, mu: Array, raising: bool) -> Array:
-    if algebra.power_of is not None:
-        factor, count = algebra.power_of
-        factors = mu.reshape(*mu.shape[:-1], count, factor.dim)
-        changed = _by_part(factor, factors, raising)
-        return mu if changed is factors else changed.reshape(mu.shape)
-    if algebra.summands is not None:
-        parts = split_into(mu, [summand.dim for summand in algebra.summands])
-        pairs = zip(algebra.summands, parts, strict=True)
-        return jnp.concatenate([_by_part(*pair, raising) for pair in pairs], axis=-1)
+def _in_frame(algebra: LieAlgebra, mu: Array, raising: bool) -> Array:
     if (frame := _frame(algebra)) is None:
         return mu
     return contract(mu, frame.T @ frame if raising else frame.T)

@@ -17,8 +17,10 @@ from clebschjax.algebra.numerics import fingerprint, tolerance_of
 from clebschjax.algebra.structure import Keyed, termwise
 from clebschjax.core.arrays import constant_array, contract, integer, require_finite
 
-MAX_POWER_DIM = 2**31 - 1
-_FEWEST_SITES, _LARGEST_SITE = 64, 16
+MAX_POWER_DIM = 2**31 - 1  # Indices have 32 bits.
+# A lattice's terms are written out, and each is taken for all sites at once. That does not pay for
+# fewer sites, and compiles slowly for larger ones or more terms.
+_FEWEST_SITES, _LARGEST_SITE, _MOST_TERMS = 64, 16, 64
 
 
 def direct_sum(*algebras: LieAlgebra) -> LieAlgebra:
@@ -106,7 +108,7 @@ def smallest_factor(algebra: LieAlgebra) -> LieAlgebra:
 def is_termwise(algebra: LieAlgebra, count: int) -> bool:
     """Whether a power has so many factors and so few terms that each is best taken for all."""
     is_small = count >= _FEWEST_SITES and algebra.dim <= _LARGEST_SITE
-    return is_small and int(np.count_nonzero(algebra.structure_constants)) <= 64
+    return is_small and int(np.count_nonzero(algebra.structure_constants)) <= _MOST_TERMS
 
 
 def _grouped(algebra: LieAlgebra) -> str:
@@ -179,18 +181,14 @@ class _Power:
         return self.base.dim * self.count
 
     def bracket(self, x: Array, y: Array) -> Array:
-        if self._is_termwise:
+        if is_termwise(self.base, self.count):
             return self._termwise(self.base.structure_constants, x, y)
-        return _by_factor(self.base.bracket, self.count, x, y)
+        return by_factor(self.base.bracket, self.count, x, y)
 
     def coadjoint(self, x: Array, mu: Array) -> Array:
-        if self._is_termwise:
+        if is_termwise(self.base, self.count):
             return self._termwise(self.base.structure_constants.swapaxes(1, 2), x, mu)
-        return _by_factor(self.base.coadjoint, self.count, x, mu)
-
-    @property
-    def _is_termwise(self) -> bool:
-        return is_termwise(self.base, self.count)
+        return by_factor(self.base.coadjoint, self.count, x, mu)
 
     def _termwise(self, table: np.ndarray, *arrays: Array) -> Array:
         x, y = (array.reshape(self.count, -1) for array in arrays)
@@ -228,8 +226,10 @@ class _Semidirect(Keyed):
         return jnp.split(x, [self._base.dim])
 
 
-def _by_factor(function: Callable[..., Array], count: int, *arrays: Array) -> Array:
-    return jax.vmap(function)(*(array.reshape(count, -1) for array in arrays)).ravel()
+def by_factor(function: Callable[..., Any], count: int, *arrays: Array) -> Any:
+    """A function of one factor of a power, applied to all. Arguments and results are flat."""
+    results = jax.vmap(function)(*(array.reshape(count, -1) for array in arrays))
+    return jax.tree.map(lambda result: result.ravel(), results)
 
 
 @dataclass(frozen=True)
@@ -248,4 +248,4 @@ class _OnFactors:
     count: int
 
     def __call__(self, mu: Array) -> Array:
-        return _by_factor(self.casimir, self.count, mu)
+        return by_factor(self.casimir, self.count, mu)

@@ -80,6 +80,7 @@ class _Bilinear:
     def __init__(self, table: np.ndarray) -> None:
         n = len(table)
         width = int(np.count_nonzero(table, axis=(0, 1)).max())
+        # A gathered term costs several terms of a dense product, so it must skip 7 in 8.
         self._sparse = n > MAX_TABLE_DIM and 8 * width < n * n
         self._table = table
         if self._sparse:

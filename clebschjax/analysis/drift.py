@@ -14,8 +14,8 @@ from clebschjax.geometry.coupled import CoupledSystem, System, with_x
 from clebschjax.geometry.system import LiePoissonSystem, StateFunction
 
 # An invariant starts at zero if this many roundings of the state can move it as far as its value.
-_ROUNDINGS = 64
-_PROBES = 8
+# Fewer would divide by round-off, and far more would report a small invariant's error as absolute.
+_ROUNDINGS, _PROBES = 64, 8
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -50,11 +50,8 @@ class DriftReport:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         if self.failed.any():
-            who = (
-                f"{self.failed.sum()} of {self.failed.size} members"
-                if self.failed.ndim
-                else "The run"
-            )
+            members = f"{self.failed.sum()} of {self.failed.size} members"
+            who = members if self.failed.ndim else "The run"
             lines.append(f"{who} failed. The errors are those before the failure.")
         return "\n".join(lines)
 

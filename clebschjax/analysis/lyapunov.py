@@ -28,7 +28,7 @@ from clebschjax.stepping.state import Memory
 from clebschjax.tracing.program import Program
 from clebschjax.transforms.mesh_types import varying_like
 
-MAX_DIM = 4096
+MAX_DIM = 4096  # The frame then takes 134 MB, and each QR about 10¹¹ operations.
 
 
 class Estimate(NamedTuple):
@@ -129,6 +129,7 @@ def _spectrum(
         if steps is None:
             assert given.tolerance is not None
             next_dt = frame.memory.next_dt
+            # With no step known yet, a stretch is tiny, which costs only a factorization.
             ahead = jnp.where(next_dt > 0, length * next_dt, 1e-6 * jnp.abs(span))
             end = jnp.where(
                 ahead < jnp.abs(given.t1 - frame.time),
@@ -167,16 +168,10 @@ def _spectrum(
         return choose(frame.status == 0, after, frame)
 
     # Coordinate axes may lie in invariant subspaces, which would slow the alignment.
-    vectors = np.linalg.qr(np.random.default_rng(0).normal(size=(len(u), len(u))))[0].astype(
-        u.dtype
-    )
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(len(u), len(u))))[0]
+    vectors, growth = jnp.asarray(axes.astype(u.dtype)), jnp.zeros_like(u)
     zero, never = jnp.int32(0), jnp.zeros_like(given.t0)
-    start = varying_like(
-        u,
-        _Frame(
-            u, zero, zero, given.t0, given.memory, jnp.asarray(vectors), jnp.zeros_like(u), never
-        ),
-    )
+    start = varying_like(u, _Frame(u, zero, zero, given.t0, given.memory, vectors, growth, never))
     if steps is None:
         end = lax.while_loop(lambda x: (x.status == 0) & (x.time != given.t1), stretch, start)
     else:

@@ -135,6 +135,7 @@ def _evenly_saved(solution: Any) -> tuple[Array, Array]:
         )
     if not is_traced(ts):
         gaps = np.diff(ts)
+        # Gaps that differ so little shift no phase visibly, and late times have their rounding.
         slack = 1e-6 * np.abs(gaps[0]) + 4 * np.finfo(ts.dtype).eps * np.abs(np.asarray(ts)).max()
         if not (gaps[0] and np.ptp(gaps) <= slack):
             raise ValueError(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from clebschjax.algebra.blocks import diagonal_blocks
+from clebschjax.algebra.blocks import diagonal_blocks, split_into
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.core.arrays import product
 from clebschjax.core.masked import ALGEBRAIC
@@ -72,6 +72,7 @@ def rotation_blocks(algebra: LieAlgebra) -> tuple[tuple[int, int], ...]:
     with jax.ensure_compile_time_eval():
         generic = np.random.default_rng(0).uniform(0.5, 1, algebra.dim)
         matrix = np.asarray(_represented(algebra, jnp.asarray(generic)))
+    # The slack is the rounding of a sum over the basis. Any more is a part that is not skew.
     sizes, slack = diagonal_blocks(matrix != 0), 64 * np.finfo(matrix.dtype).eps
     blocks = zip(np.cumsum([0, *sizes]).tolist(), sizes, strict=False)
     defects = np.abs(matrix + matrix.conj().T) > slack * np.abs(matrix).max()
@@ -86,7 +87,7 @@ def _represented(algebra: LieAlgebra, xi: Array) -> Array:
         factor, count = algebra.power_of
         return jax.vmap(lambda part: _represented(factor, part))(xi.reshape(count, -1))
     if algebra.summands is not None:
-        parts = jnp.split(xi, np.cumsum([summand.dim for summand in algebra.summands[:-1]], 0, int))
+        parts = split_into(xi, [summand.dim for summand in algebra.summands])
         stacks = map(_represented, algebra.summands, parts)
         with jax.numpy_dtype_promotion("standard"):
             return block_diag(*(block for x in stacks for block in x.reshape(-1, *x.shape[-2:])))

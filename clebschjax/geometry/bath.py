@@ -240,5 +240,6 @@ def _value(given: Any, name: str, t: Any, args: Any, mu: Array) -> Any:
     value = real_array(given(t, args) if callable(given) else given, f"The value of {name}")
     if value.shape != ():
         raise ValueError(f"{name} must return a scalar, got shape {value.shape}.")
+    # A schedule such as 1 − t/T may end at −ε times its scale, which is taken to be up to 1000.
     negative = jnp.where(value > -1024 * jnp.finfo(mu.dtype).eps, 0, jnp.nan)
     return jnp.where(value < 0, negative, value).astype(mu.dtype)

@@ -41,15 +41,15 @@ def descent(algebra: LieAlgebra) -> Descent:
         return bool(np.abs(entries - span @ (span.T @ entries)).max() < balanced.tolerance)
 
     x = np.tensordot(rng.normal(size=(_STAGES, n)), ad, 1)
+    # Norms of at most 1 keep the logarithm on its main branch. The floor is for x = 0.
     x /= max(np.linalg.norm(x.sum(axis=0), 2), np.linalg.norm(x, 2, axis=(1, 2)).max(), 1e-300)
     # The conditions hold for every symplectic tableau, m_ij + m_ji = 1, or for next to none.
     skew = rng.uniform(-0.4, 0.4, (_STAGES, _STAGES))
     coupling = (1 + skew - skew.T) / 2
 
     def stages(generators: np.ndarray) -> np.ndarray:
-        system = np.eye(_STAGES * n) - np.einsum("ij,jab->iajb", coupling, generators).reshape(
-            _STAGES * n, -1
-        )
+        blocks = np.einsum("ij,jab->iajb", coupling, generators)
+        system = np.eye(_STAGES * n) - blocks.reshape(_STAGES * n, -1)
         return np.linalg.solve(system, np.tile(np.eye(n), (_STAGES, 1))).reshape(_STAGES, n, n)
 
     of_q, of_p = stages(x), stages(-x.transpose(0, 2, 1))

@@ -11,7 +11,7 @@ from clebschjax.algebra.casimirs.polynomial import formula
 from clebschjax.algebra.lie_algebra import LieAlgebra, require_algebra
 from clebschjax.algebra.numerics import common_null_space, echelon, frozen, rank
 
-MAX_DUAL_PAIR_DIM = 40
+MAX_DUAL_PAIR_DIM = 40  # It bounds the time: a null space in n² unknowns takes n⁶ operations.
 
 # The kinds of quadratic form in z = (q, p), by the halves of z that they multiply.
 Kind = tuple[int, int]
@@ -125,6 +125,7 @@ def _completion(
     exponents = left * balanced.exponents[:, None] + right * balanced.exponents
     if leading is not None:
         weights = np.abs(np.linalg.lstsq(rows.T, np.ldexp(leading, -exponents).ravel())[0])
+        # `leading` replaces a row of which it has a large share, so that the span is kept.
         rows = np.delete(rows, np.argmax(weights > weights.max() / 4), axis=0)
 
     sigmas = [_symmetric(np.ldexp(row.reshape(n, n), exponents), kind) for row in rows]

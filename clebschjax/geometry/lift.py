@@ -8,7 +8,6 @@ Levenberg–Marquardt steps move q as well.
 """
 
 from functools import lru_cache, partial
-from itertools import accumulate
 from typing import NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from jax import Array
 from scipy.sparse.csgraph import connected_components
 
 from clebschjax.algebra.bases.balance import Balanced, balance
+from clebschjax.algebra.blocks import split_into
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.algebra.numerics import echelon, null_space, snap
 from clebschjax.geometry.dual_pair import MAX_DUAL_PAIR_DIM, invariant_forms
@@ -26,15 +26,16 @@ from clebschjax.geometry.refinement import refine
 # Attempts take turns: the linear solve; damped steps that weigh each block of μ by its own size;
 # and damped steps from any q that weigh all blocks alike.
 _LINEAR, _BLOCKWISE, _PLAIN, _KINDS = range(4)
-_ATTEMPTS = 36
-_MAX_STEPS = 40
-_CAUTION = 0.5 / 16.0 ** np.arange(6)
+# Each kind is tried twice with each caution. Fewer attempts or steps would miss more degenerate
+# states, and more would delay the refusal of a state that has no lift.
+_ATTEMPTS, _MAX_STEPS = 36, 40
+_CAUTION = 0.5 / 16.0 ** np.arange(6)  # The damping, in units of the error's square root.
 
 # The cost of a lift is the sum of its error in units of rounding, of the same for each block of μ
 # relative to that block, and of |q||p| / |μ|.
-_GOOD_COST = 10.0
-_MAX_BLOCKWISE_COST = 1e4
-_MAX_ERROR = 256.0
+_GOOD_COST = 10.0  # That of an ordinary lift. Less costs attempts, and more costs digits.
+_MAX_BLOCKWISE_COST = 1e4  # So that a block of zeros cannot drown the other two terms.
+_MAX_ERROR = 256.0  # In roundings of the largest entry of μ. A lift that is worse is refused.
 
 
 class _Tables(NamedTuple):
@@ -68,7 +69,7 @@ def lift(algebra: LieAlgebra, sign: int, mu: Array) -> tuple[Array, Array, Array
         base, count = algebra.power_of
         q, p, reached = jax.vmap(partial(lift, base, sign))(mu.reshape(count, base.dim))
     elif algebra.summands:
-        parts = jnp.split(mu, list(accumulate(g.dim for g in algebra.summands[:-1])))
+        parts = split_into(mu, [g.dim for g in algebra.summands])
         lifts = [lift(g, sign, part) for g, part in zip(algebra.summands, parts, strict=True)]
         q, p, reached = (jnp.hstack(each) for each in zip(*lifts, strict=True))
     else:
@@ -106,6 +107,7 @@ def _tables(algebra: LieAlgebra) -> _Tables:
         )
     balanced = balance(algebra)
     commuting = commuting_matrices(balanced)
+    # Exact zeros and ones, where they are off by a few roundings, keep the blocks of μ apart.
     ranges = snap(commuting @ np.linalg.pinv(commuting, rtol=balanced.tolerance), 1e-15)
     _, block = connected_components(balanced.c.any(axis=1), connection="strong")
     return _Tables(balanced.c, commuting, ranges, block[:, None] == block, balanced.noise)
@@ -133,7 +135,7 @@ def _search(tables: _Tables, mu: Array) -> tuple[Array, Array]:
     def block_max(values: Array) -> Array:
         return jnp.max(jnp.where(tables.same_block, jnp.abs(values)[None, :], 0), axis=1)
 
-    sizes = jnp.maximum(block_max(mu), eps**3)
+    sizes = jnp.maximum(block_max(mu), eps**3)  # A block of zeros needs a finite weight.
     starts = _starts(tables, mu, sizes, noise)
 
     def cost_of(q: Array, p: Array, residual: Array) -> Array:
@@ -161,6 +163,7 @@ def _search(tables: _Tables, mu: Array) -> tuple[Array, Array]:
             (jacobian * units[None]).reshape(n, 2 * n), weights * residual, damping
         )
 
+        # Within a few roundings, or after a linear solve, three steps of refinement are enough.
         hopeful = (kind != _LINEAR) & (error > 8 * noise)
         finished = (error <= 2 * eps) | (state.steps >= jnp.where(hopeful, _MAX_STEPS, 3))
         attempt = state.attempt + finished.astype(jnp.int32)

@@ -18,8 +18,8 @@ from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.core.arrays import contract, product
 from clebschjax.geometry.lift import commuting_matrices
 
-_CANDIDATES = 4
-_MAX_CANCELLATION = 256
+_CANDIDATES = 4  # Random q, of which the most regular is taken. Each lengthens every segment.
+_MAX_CANCELLATION = 256  # M(q, p) may lose 8 bits. Less hands more runs to the slower scheme.
 
 
 class QuickLift:
@@ -32,7 +32,7 @@ class QuickLift:
 
     @staticmethod
     def suits(algebra: LieAlgebra) -> bool:
-        """Whether the basis is so well scaled that sizes in it mean what they seem to."""
+        """Whether the basis is within a factor of 4 of the balanced one, as `_lift` assumes."""
         balanced = balance(algebra)
         return not balanced.stretch.any() and np.abs(balanced.exponents).max() <= 2
 
@@ -77,8 +77,10 @@ class QuickLift:
         momentum = contract(q, self._algebra.structure_constants.swapaxes(0, 1)).T
         p = _least_norm(momentum, jnp.concatenate([momentum, self._centralizer(q)]), mu)
 
+        # 16 roundings, as the search in `lift` reaches on these algebras.
         exact = jnp.abs(mu - self.momentum(q, p)).sum() < 16 * eps * jnp.abs(mu).sum()
-        # Where the conditions on q become dependent, M is not a submersion.
+        # Where the conditions on q become dependent, M is not a submersion, and the derivative
+        # loses digits as 1/lengths. A state that is declined costs only the slower scheme.
         return q, p, exact & (jnp.min(lengths) > eps**0.4) & self.is_accurate(q, p)
 
     def momentum(self, q: Array, p: Array) -> Array:

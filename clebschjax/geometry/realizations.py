@@ -20,7 +20,7 @@ from clebschjax.algebra.bases.balance import balance
 from clebschjax.algebra.bases.matrices import MatrixBasis
 from clebschjax.algebra.lie_algebra import LieAlgebra
 from clebschjax.algebra.numerics import rank, snap
-from clebschjax.algebra.products import is_termwise, smallest_factor
+from clebschjax.algebra.products import by_factor, is_termwise, smallest_factor
 from clebschjax.algebra.structure import termwise
 from clebschjax.core.arrays import contract, product
 
@@ -82,6 +82,7 @@ class AdjointCopies(Realization):
         if self._frame.complete:
             return super().reaches(mu)
         missed = jnp.abs(mu - self.momentum_at_rest(self.lift(mu)[1])).sum()
+        # The lift may lose a quarter of the digits. What misses by more is not in M's range.
         return missed <= jnp.finfo(mu.dtype).eps ** 0.75 * jnp.abs(mu).sum()
 
     def _copies(self, q: Array, p: Array) -> tuple[Array, Array]:
@@ -113,6 +114,7 @@ def _frame(algebra: LieAlgebra) -> _Frame:
         values = np.linalg.svd(momentum(balanced.c, q), compute_uv=False)
         return values[reach - 1] / values[0] if values[0] > 0 else float(reach == 0)
 
+    # Too few copies have the quality of rounding, and enough have one far above it.
     copies = next(k for k in range(1, n + 1) if k == n or quality(rng.normal(size=(k, n))) > 1e-5)
     # Basis vectors keep the blocks of μ apart in p, so that a small one stays accurate.
     plain = max(map(np.array, islice(combinations(np.eye(n), copies), 100)), key=quality)
@@ -121,7 +123,7 @@ def _frame(algebra: LieAlgebra) -> _Frame:
 
     left, values, right = np.linalg.svd(momentum(balanced.c, q), full_matrices=False)
     inverse = (right[:reach].T / values[:reach] @ left[:, :reach].T).reshape(n, copies, n)
-    inverse = snap(inverse, 1e-14 * np.abs(inverse).max())
+    inverse = snap(inverse, 1e-14 * np.abs(inverse).max())  # The SVD's rounding fills its zeros.
     change = balanced.stretching() * 2.0**balanced.exponents
     lift = (np.tensordot(change.T, inverse, 1) @ np.linalg.inv(change).T).reshape(n, -1)
     # Scaling q and p in opposite ways leaves M alone, and brings q to the size of one.
@@ -135,8 +137,7 @@ class MatrixPairs(Realization):
 
     def __init__(self, algebra: LieAlgebra) -> None:
         self._basis = basis = cast(MatrixBasis, algebra.matrices)
-        planes = 1 + basis.is_complex
-        self.size = planes * basis.size**2
+        self.size = (1 + basis.is_complex) * basis.size**2
 
     def lift(self, mu: Array) -> tuple[Array, Array]:
         basis = self._basis
@@ -166,24 +167,19 @@ class _Repeated(Realization):
         self.size = count * factor.size
 
     def lift(self, mu: Array) -> tuple[Array, Array]:
-        q, p = jax.vmap(self._factor.lift)(*self._factors(mu))
-        return q.ravel(), p.ravel()
+        return by_factor(self._factor.lift, self._count, mu)
 
     def momentum(self, q: Array, p: Array) -> Array:
-        return jax.vmap(self._factor.momentum)(*self._factors(q, p)).ravel()
+        return by_factor(self._factor.momentum, self._count, q, p)
 
     def momentum_at_rest(self, p: Array) -> Array:
-        return jax.vmap(self._factor.momentum_at_rest)(*self._factors(p)).ravel()
+        return by_factor(self._factor.momentum_at_rest, self._count, p)
 
     def act(self, x: Array, q: Array, p: Array) -> tuple[Array, Array]:
-        dq, dp = jax.vmap(self._factor.act)(*self._factors(x, q, p))
-        return dq.ravel(), dp.ravel()
+        return by_factor(self._factor.act, self._count, x, q, p)
 
     def reaches(self, mu: Array) -> Array:
-        return jnp.all(jax.vmap(self._factor.reaches)(*self._factors(mu)))
-
-    def _factors(self, *vectors: Array) -> list[Array]:
-        return [vector.reshape(self._count, -1) for vector in vectors]
+        return jnp.all(by_factor(self._factor.reaches, self._count, mu))
 
 
 class _AdjointField(Realization):

@@ -27,7 +27,7 @@ def refine(algebra: LieAlgebra, mu: Array, z: Array) -> Array:
     own = jnp.asarray(rescaled(algebra.structure_constants, balanced.exponents), mu.dtype)
     c = jnp.asarray(balanced.c, mu.dtype)
     forward, backward = (jnp.asarray(balanced.stretching(power), mu.dtype) for power in (1, -1))
-    tolerance = max(balanced.tolerance, 100 * eps)
+    tolerance = max(balanced.tolerance, 100 * eps)  # The second decides in float32.
 
     def shortened(z: Array) -> Array:
         q, p = z

@@ -36,6 +36,7 @@ class Balanced:
     @property
     def tolerance(self) -> float:
         """Below this, a singular value of a matrix made from `c` counts as zero."""
+        # Three digits above the noise, and at least three below the true ones, of order one.
         return float(np.clip(1e3 * self.noise, 1e-9, 1e-3))
 
     def stretching(self, power: int = 1) -> np.ndarray:
@@ -91,6 +92,7 @@ def _even_exponents(c: np.ndarray) -> np.ndarray:
     effect = identity[i] + identity[j] - identity[k]
     exponents = np.rint(np.linalg.lstsq(effect, -np.log2(np.abs(c[i, j, k])))[0]).astype(int)
     # If the small constants were rounding errors, magnifying them breaks the Jacobi identity.
+    # Scales within 2⁴ of each other decide no rank, so such a basis is left as it is.
     genuine = jacobi_defect(rescaled(c, exponents))[0] <= max(1e-12, 10 * jacobi_defect(c)[0])
     return uniform + exponents if genuine and np.ptp(exponents) > 4 else uniform
 
@@ -108,7 +110,7 @@ def _least_norm_stretch(c: np.ndarray, error: np.ndarray) -> np.ndarray:
         gradient = (2 * inputs - outputs) / np.sum(c**2)
         slope = np.sum(gradient**2)
         path.append((slope, change))
-        # No basis of any algebra has a slope below 1/n.
+        # No basis has a slope below 1/n. Errors of 1e-4 are near the most that `tolerance` allows.
         if slope < 1.01 / len(c) or np.abs(error).max() > 1e-4 * np.abs(c).max():
             break
         step = scipy.linalg.expm(-0.25 * gradient / slope)

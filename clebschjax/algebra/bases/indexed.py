@@ -124,6 +124,5 @@ class IndexedBasis(MatrixBasis):
 
 def _gather(values: Array, indices: np.ndarray) -> Array:
     """values[indices], without the index arithmetic that XLA would fold at compile time."""
-    return (
-        jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    chosen = jnp.asarray(values).at[indices]
+    return chosen.get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -15,10 +15,9 @@ from clebschjax.algebra.numerics import fingerprint, rank, snap, tolerance_of
 from clebschjax.algebra.structure import Keyed
 from clebschjax.core.arrays import constant_array, contract, product, require_finite
 
-MAX_BASIS_DIM = 1024
-MAX_BASIS_ENTRIES = 2**22
+MAX_BASIS_DIM, MAX_BASIS_ENTRIES = 1024, 2**22  # The checks take about their product in operations.
 MAX_FORMED_ENTRIES = 2**26  # 1 GB if complex. All of su(256) would take 69 GB.
-_ROUNDING = 32 * np.finfo(float).eps
+_ROUNDING = 32 * np.finfo(float).eps  # Less leaves noise in zeros, and more erases constants.
 
 
 class MatrixBasis(Keyed, ABC):
@@ -136,6 +135,7 @@ class DenseBasis(MatrixBasis):
 
     @cached_property
     def isospectral(self) -> bool:
+        # The form J is itself computed, so it gets two more digits of room.
         return is_classical(self._orthonormal(), 100 * self._tolerance)
 
     @cached_property
@@ -188,7 +188,7 @@ class DenseBasis(MatrixBasis):
     def _require_independent(self, unit: np.ndarray) -> None:
         if rank(unit, self._tolerance) < self.dim:
             weights = np.abs(np.linalg.svd(np.linalg.qr(unit.T, mode="r"))[2][-1])
-            involved = np.flatnonzero(weights > 1e-6).tolist()
+            involved = np.flatnonzero(weights > 1e-6).tolist()  # Of a unit vector, for the message.
             raise ValueError(
                 "The matrices are linearly dependent over the reals: a combination of those at "
                 f"{involved} is zero. Leave one of them out."

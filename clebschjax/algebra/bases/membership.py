@@ -21,11 +21,8 @@ def require_states(basis: MatrixBasis, matrices: np.ndarray, name: str) -> None:
     if not len(outside):
         return
     index = tuple(outside[0].tolist())
-    fixes = (
-        fix
-        for fix, fixed in _repairs(matrices[index]).items()
-        if _distances(basis, fixed) <= tolerance
-    )
+    repairs = _repairs(matrices[index])
+    fixes = (fix for fix in repairs if _distances(basis, repairs[fix]) <= tolerance)
     raise ValueError(
         f"matrix{list(index) or ''} lies outside {name}: its state would lose a part that is "
         f"{distances[index]:.2g} times its largest entry. "

@@ -14,9 +14,8 @@ from clebschjax.algebra.lie_algebra import LieAlgebra, require_algebra
 from clebschjax.algebra.numerics import common_null_space, echelon, rank
 from clebschjax.core.arrays import integer
 
-MAX_DISCOVERY_DIM = 64
-MAX_DEGREE = 12
-MAX_MONOMIALS = 5000
+# These bound the time and the memory. The Gram matrix of 5000 monomials takes 200 MB.
+MAX_DISCOVERY_DIM, MAX_DEGREE, MAX_MONOMIALS = 64, 12, 5000
 
 
 @dataclass(frozen=True, repr=False)

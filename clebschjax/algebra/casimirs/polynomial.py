@@ -37,9 +37,8 @@ class Polynomial:
         """The values at states of shape (..., n)."""
         mu = vector(mu, self.dim, "mu", batched=True)
         terms = jnp.prod(mu[..., self.factors], axis=-1)
-        return jnp.sum(
-            terms * jnp.broadcast_to(self.coefficients.astype(mu.dtype), terms.shape), -1
-        )
+        coefficients = jnp.broadcast_to(self.coefficients.astype(mu.dtype), terms.shape)
+        return jnp.sum(terms * coefficients, axis=-1)
 
     def __repr__(self) -> str:
         return formula(self.factors, self.coefficients, [f"mu{i + 1}" for i in range(self.dim)])
