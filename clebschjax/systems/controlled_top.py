@@ -12,14 +12,9 @@ from clebschjax.core.arrays import is_traced, real_array
 from clebschjax.systems.model import component_labels
 from clebschjax.systems.parts.checks import finite
 from clebschjax.systems.parts.top_on_base import (
-    AXIAL_INERTIA,
-    BASE_MASS,
-    GRAVITY,
-    LENGTH,
-    TOP_MASS,
-    TRANSVERSE_INERTIA,
+    PAPER,
+    Body,
     TopOnBase,
-    checked_body,
     critical_mass,
     top_energy,
     total_mass,
@@ -50,23 +45,18 @@ class ControlledTop(TopOnBase):
         self,
         *,
         rho: ArrayLike | None = None,
-        top_mass: ArrayLike = TOP_MASS,
-        base_mass: ArrayLike = BASE_MASS,
-        transverse_inertia: ArrayLike = TRANSVERSE_INERTIA,
-        axial_inertia: ArrayLike = AXIAL_INERTIA,
-        length: ArrayLike = LENGTH,
-        gravity: ArrayLike = GRAVITY,
+        top_mass: ArrayLike = PAPER.top_mass,
+        base_mass: ArrayLike = PAPER.base_mass,
+        transverse_inertia: ArrayLike = PAPER.transverse_inertia,
+        axial_inertia: ArrayLike = PAPER.axial_inertia,
+        length: ArrayLike = PAPER.length,
+        gravity: ArrayLike = PAPER.gravity,
     ) -> None:
-        body = checked_body(
-            top_mass=top_mass,
-            base_mass=base_mass,
-            transverse_inertia=transverse_inertia,
-            axial_inertia=axial_inertia,
-            length=length,
-            gravity=gravity,
-        )
+        given = Body(top_mass, base_mass, transverse_inertia, axial_inertia, length, gravity)
+        body = given.checked()
         limit = critical_mass(body)
         gain = finite("rho", 0.9 * limit if rho is None else rho)
+        # A user's own m²l²/I₁ differs from the limit by a few roundings.
         if not is_traced(gain, limit) and (gain == 0 or math.isclose(gain, limit, rel_tol=1e-14)):
             raise ValueError(
                 f"The Hamiltonian is singular at rho={gain}. The upright top is stable for "

@@ -9,18 +9,7 @@ from jax.typing import ArrayLike
 from clebschjax import algebras
 from clebschjax.core.arrays import aligned, real_array
 from clebschjax.systems.model import component_labels
-from clebschjax.systems.parts.top_on_base import (
-    AXIAL_INERTIA,
-    BASE_MASS,
-    GRAVITY,
-    LENGTH,
-    TOP_MASS,
-    TRANSVERSE_INERTIA,
-    TopOnBase,
-    checked_body,
-    top_energy,
-    total_mass,
-)
+from clebschjax.systems.parts.top_on_base import PAPER, Body, TopOnBase, top_energy, total_mass
 
 
 class MovableTop(TopOnBase):
@@ -51,22 +40,15 @@ class MovableTop(TopOnBase):
     def __init__(
         self,
         *,
-        top_mass: ArrayLike = TOP_MASS,
-        base_mass: ArrayLike = BASE_MASS,
-        transverse_inertia: ArrayLike = TRANSVERSE_INERTIA,
-        axial_inertia: ArrayLike = AXIAL_INERTIA,
-        length: ArrayLike = LENGTH,
-        gravity: ArrayLike = GRAVITY,
+        top_mass: ArrayLike = PAPER.top_mass,
+        base_mass: ArrayLike = PAPER.base_mass,
+        transverse_inertia: ArrayLike = PAPER.transverse_inertia,
+        axial_inertia: ArrayLike = PAPER.axial_inertia,
+        length: ArrayLike = PAPER.length,
+        gravity: ArrayLike = PAPER.gravity,
     ) -> None:
-        body = checked_body(
-            top_mass=top_mass,
-            base_mass=base_mass,
-            transverse_inertia=transverse_inertia,
-            axial_inertia=axial_inertia,
-            length=length,
-            gravity=gravity,
-        )
-        super().__init__(algebras.se3_r4(), _energy, -1, body)
+        body = Body(top_mass, base_mass, transverse_inertia, axial_inertia, length, gravity)
+        super().__init__(algebras.se3_r4(), _energy, -1, body.checked())
 
     @property
     def labels(self) -> tuple[str, ...]:

@@ -39,9 +39,8 @@ class PointVortices(Model):
         checked = finite("strengths", strengths, shape)
         if not is_traced(checked) and not checked.all():
             raise ValueError(f"strengths must not be zero, but got {strengths}. Drop that vortex.")
-        super().__init__(
-            algebras.power(algebras.so3(), shape[0]), _energy, +1, {"strengths": checked}
-        )
+        algebra = algebras.power(algebras.so3(), shape[0])
+        super().__init__(algebra, _energy, +1, {"strengths": checked})
 
     @property
     def example_state(self) -> np.ndarray:

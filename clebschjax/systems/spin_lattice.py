@@ -99,9 +99,8 @@ class _Energy:
         for axis in range(len(self.shape)):
             here, there = self._bonds(spins, axis)
             gain += weighted_sum(values["exchange"], here * there)
-            gain += weighted_sum(
-                values["dmi"] * values["dmi_vectors"][axis], jnp.cross(here, there)
-            )
+            dmi = values["dmi"] * values["dmi_vectors"][axis]
+            gain += weighted_sum(dmi, jnp.cross(here, there))
         gain += weighted_sum(values["anisotropy"], spins[..., 2] ** 2)
         return -gain - weighted_sum(values["field"], spins)
 

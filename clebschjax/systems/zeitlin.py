@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax import algebras
-from clebschjax.algebra.bases.matrices import MatrixBasis
 from clebschjax.core.arrays import constant_array, integer, is_traced
 from clebschjax.geometry.system import StateFunction
 from clebschjax.systems.model import Model, unit
 from clebschjax.systems.parts import sphere
 from clebschjax.systems.parts.checks import finite, optional
 from clebschjax.systems.parts.laplacian import dequantize, quantize, solve_poisson
-from clebschjax.systems.parts.viscosity import friction, viscous_resolvent
+from clebschjax.systems.parts.viscosity import friction, packed, su_basis, viscous_resolvent
 
 _EXAMPLE_DEGREE = 10
 
@@ -216,12 +215,9 @@ def _relative(mu: jax.Array, rotation: Any) -> jax.Array:
 def _stream(mu: jax.Array) -> jax.Array:
     """Return Dh(μ), the coordinates of κ² (−Δ)⁻¹ W."""
     size = math.isqrt(len(mu) + 1)
-    basis = cast(MatrixBasis, algebras.su(size).matrices)
-    # The real part of W is skew and the imaginary part symmetric. Δ keeps the two apart, so one
-    # real solve does for their sum, and the projection onto su(N) separates them again.
-    vorticity = basis.to_matrix(mu)
-    stream = _kappa(size) ** 2 * solve_poisson(vorticity.real + vorticity.imag)
-    return basis.coordinates(jax.lax.complex(stream, stream))
+    # One real solve does for both parts of W, and the projection onto su(N) separates them again.
+    stream = _kappa(size) ** 2 * solve_poisson(packed(mu))
+    return su_basis(size).coordinates(jax.lax.complex(stream, stream))
 
 
 def _energy(mu: jax.Array, rotation: Any = None, **_: Any) -> jax.Array:

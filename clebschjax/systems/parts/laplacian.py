@@ -30,17 +30,9 @@ def solve_poisson(matrix: jax.Array) -> jax.Array:
         reduced = entries - carried
         return multiplier * reduced, reduced
 
-    def substitute(below: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
-        entries, multiplier = row
-        solved = entries - multiplier * below
-        return solved, solved
-
     zero = jnp.zeros_like(matrix, shape=size + 1)
     _, reduced = jax.lax.scan(eliminate, zero, (_sheared(matrix), multipliers))
-    _, solved = jax.lax.scan(
-        substitute, zero, (reduced * inverse_pivots, multipliers), reverse=True
-    )
-    return solved.ravel()[: size**2].reshape(size, size)
+    return _substituted(zero, reduced * inverse_pivots, multipliers)
 
 
 @functools.lru_cache(maxsize=2)
@@ -122,10 +114,8 @@ def laplacian(matrix: jax.Array) -> jax.Array:
     """Return ΔX for a real X."""
     own, tie = (weights.astype(matrix.dtype) for weights in _stencil(len(matrix)))
     # The ties of the last row and column are zero, so nothing wraps around.
-    following, preceding = (
-        jnp.roll(matrix, (-1, -1), (0, 1)),
-        jnp.roll(tie * matrix, (1, 1), (0, 1)),
-    )
+    following = jnp.roll(matrix, (-1, -1), (0, 1))
+    preceding = jnp.roll(tie * matrix, (1, 1), (0, 1))
     return -(own * matrix + tie * following + preceding)
 
 
@@ -140,11 +130,18 @@ def solve_helmholtz(z: jax.Array, matrix: jax.Array) -> jax.Array:
         multiplier, reduced = below * inverse_pivot, (entries - carry) * inverse_pivot
         return (below * multiplier, below * reduced), (reduced, multiplier)
 
-    def substitute(below: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
-        solved = row[0] - row[1] * below
-        return solved, solved
-
     zero = jnp.zeros_like(matrix, shape=size + 1)
     _, rows = jax.lax.scan(eliminate, (zero, zero), (_sheared(matrix), 1 + own, tie))
-    _, solved = jax.lax.scan(substitute, zero, rows, reverse=True)
-    return solved.ravel()[: size**2].reshape(size, size)
+    return _substituted(zero, *rows)
+
+
+def _substituted(zero: jax.Array, reduced: jax.Array, multipliers: Any) -> jax.Array:
+    """Return the matrix that back substitution gives from sheared rows, with `zero` below them."""
+
+    def substitute(below: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+        entries, multiplier = row
+        solved = entries - multiplier * below
+        return solved, solved
+
+    _, solved = jax.lax.scan(substitute, zero, (reduced, multipliers), reverse=True)
+    return solved.ravel()[: len(solved) ** 2].reshape(len(solved), -1)

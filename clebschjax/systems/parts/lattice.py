@@ -18,6 +18,7 @@ Ends = bool | Sequence[bool]
 
 # Distances that agree this well are one shell, so that four digits of √3 are enough.
 _SAME = 1e-3
+_WHOLE = 1e-2  # In waves. A count this near an integer is whole, so corners may be rounded.
 _HEXAGONAL = np.array([[1.0, 0.0], [0.5, math.sqrt(0.75)]])
 
 
@@ -147,7 +148,7 @@ class Lattice(Keyed):
             )
         waves = corners @ vectors.T * sizes / (2 * np.pi)
         whole = np.rint(waves[:, ends]).astype(int)
-        if (misfits := np.abs(waves[:, ends] - whole).max(axis=1, initial=0) > 1e-2).any():
+        if (misfits := np.abs(waves[:, ends] - whole).max(axis=1, initial=0) > _WHOLE).any():
             raise ValueError(
                 f"The corner {corners[misfits][0].tolist()} does not fit the periodic lattice of "
                 f"shape {sizes}: along its axes it has {waves[misfits][0].round(3).tolist()} "
@@ -156,7 +157,7 @@ class Lattice(Keyed):
         points = [corners[:1]]
         for k, (start, stop) in enumerate(itertools.pairwise(corners)):
             count = math.gcd(*(whole[k + 1] - whole[k]))
-            count = count or math.ceil(np.abs(waves[k + 1] - waves[k]).max() - 1e-2) or 1
+            count = count or math.ceil(np.abs(waves[k + 1] - waves[k]).max() - _WHOLE) or 1
             points.append(np.linspace(start, stop, count + 1)[1:])
         return np.concatenate(points)
 
@@ -213,7 +214,7 @@ def _nearest(vectors: np.ndarray, sites: np.ndarray, shells: int) -> np.ndarray:
     origin = (0,) * len(vectors)
     links = np.array([x for x in itertools.product(*ranges) if x[1:] > (x[0], *origin)])
     lengths = np.linalg.norm(_spans(vectors, sites, links), axis=1)
-    if lengths.min() <= 1e-9 * radius:
+    if lengths.min() <= 1e-9 * radius:  # Far above rounding, and far below any real bond.
         a, b = links[lengths.argmin(), :2]
         raise ValueError(f"The sites {a} and {b} fall on one point. List each site of a cell once.")
     ranks = _ranks(lengths)

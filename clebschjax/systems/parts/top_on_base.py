@@ -8,7 +8,7 @@ For the free top `rho` is the total mass. The control replaces it with a gain.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,37 @@ from clebschjax.core.arrays import aligned, is_traced, real_array
 from clebschjax.systems.model import Model
 from clebschjax.systems.parts.checks import positive
 
-# The paper's top and base.
-TOP_MASS, BASE_MASS, LENGTH, GRAVITY = 0.7, 0.44, 0.215, 9.8
-TRANSVERSE_INERTIA, AXIAL_INERTIA = 0.2, 0.24
-
 _OMEGA = (0.1, 0.2, 0.1)
 _TILT, _AZIMUTH = np.pi / 20, np.pi / 3
+
+
+class Body(NamedTuple):
+    """A top and its base. The defaults are the paper's."""
+
+    top_mass: ArrayLike = 0.7
+    base_mass: ArrayLike = 0.44
+    transverse_inertia: ArrayLike = 0.2
+    axial_inertia: ArrayLike = 0.24
+    length: ArrayLike = 0.215
+    gravity: ArrayLike = 9.8
+
+    def checked(self) -> dict[str, Any]:
+        """Return the parameters by name, checked."""
+        body = {
+            name: positive(name, value, or_zero=name in ("base_mass", "gravity"))
+            for name, value in self._asdict().items()
+        }
+        limit, mass = critical_mass(body), total_mass(body)
+        if not is_traced(limit, mass) and limit >= mass:
+            raise ValueError(
+                f"The kinetic energy is not positive: m²l²/I₁ = {limit:.6g} must be less than "
+                f"the total mass {mass:.6g}. transverse_inertia is I₁ about the joint, so it "
+                "includes ml²."
+            )
+        return body
+
+
+PAPER = Body()
 
 
 class TopOnBase(Model):
@@ -82,21 +107,6 @@ class TopOnBase(Model):
         values = {**self.parameters, "rho": 0.0}  # it multiplies v = 0, and may be traced
         state[..., :9] = _state(np.broadcast_arrays(omega, 0.0, gamma), values)
         return state
-
-
-def checked_body(**parameters: ArrayLike) -> dict[str, Any]:
-    """Check the masses, moments of inertia, length and gravity of a top on a base."""
-    body = {
-        name: positive(name, value, or_zero=name in ("base_mass", "gravity"))
-        for name, value in parameters.items()
-    }
-    limit, mass = critical_mass(body), total_mass(body)
-    if not is_traced(limit, mass) and limit >= mass:
-        raise ValueError(
-            f"The kinetic energy is not positive: m²l²/I₁ = {limit:.6g} must be less than the "
-            f"total mass {mass:.6g}. transverse_inertia is I₁ about the joint, so it includes ml²."
-        )
-    return body
 
 
 def total_mass(values: Mapping[str, Any]) -> Any:

@@ -12,24 +12,24 @@ from clebschjax.systems.parts.laplacian import laplacian, solve_helmholtz
 
 def friction(mu: jax.Array, viscosity: jax.Array, **_: Any) -> jax.Array:
     """Return ν(Δ + 2)μ. It leaves rigid rotations alone, and so that of the sphere."""
-    return viscosity * (_state(laplacian(_packed(mu))) + 2 * mu)
+    return viscosity * (_state(laplacian(packed(mu))) + 2 * mu)
 
 
 def viscous_resolvent(z: jax.Array, mu: jax.Array) -> jax.Array:
     """Return (1 − zΔ)⁻¹μ, for a complex z and a complex combination μ of states."""
-    solved = solve_helmholtz(z, jax.lax.complex(_packed(mu.real), _packed(mu.imag)))
+    solved = solve_helmholtz(z, jax.lax.complex(packed(mu.real), packed(mu.imag)))
     return jax.lax.complex(_state(solved.real), _state(solved.imag))
 
 
-def _packed(mu: jax.Array) -> jax.Array:
+def packed(mu: jax.Array) -> jax.Array:
     """Return the skew real part of W plus its symmetric imaginary part. Δ keeps the two apart."""
-    vorticity = _basis(math.isqrt(len(mu) + 1)).to_matrix(mu)
+    vorticity = su_basis(math.isqrt(len(mu) + 1)).to_matrix(mu)
     return vorticity.real + vorticity.imag
 
 
-def _state(packed: jax.Array) -> jax.Array:
-    return _basis(len(packed)).pair(jax.lax.complex(packed, packed))
+def _state(matrix: jax.Array) -> jax.Array:
+    return su_basis(len(matrix)).pair(jax.lax.complex(matrix, matrix))
 
 
-def _basis(size: int) -> MatrixBasis:
+def su_basis(size: int) -> MatrixBasis:
     return cast(MatrixBasis, algebras.su(size).matrices)
