@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from clebschjax.control.tuning.constraints import Constraints
 from clebschjax.control.tuning.descent import descend
-from clebschjax.control.tuning.feasibility import Problem
+from clebschjax.control.tuning.feasibility import ConstrainedLoss
 from clebschjax.control.tuning.lagrangian import augmented
 from clebschjax.control.tuning.objective import NonFiniteError, Objective, Point
 from clebschjax.control.tuning.optimizer import Optimizer
@@ -107,7 +107,7 @@ def tune(
         with jax.disable_jit(False):
             constraints = Constraints(equalities, inequalities, objective.parameters)
             if len(constraints):
-                _under_constraints(Problem(objective, constraints), optimizer, log)
+                _under_constraints(ConstrainedLoss(objective, constraints), optimizer, log)
             else:
                 _inside_bounds(objective, optax.lbfgs() if optimizer is None else optimizer, log)
         status, message = log.outcome()
@@ -183,7 +183,7 @@ def _inside_bounds(objective: Objective, optimizer: Any, log: _Log) -> None:
     log.follow(descend(rule, start))
 
 
-def _under_constraints(problem: Problem, optimizer: Any, log: _Log) -> None:
+def _under_constraints(problem: ConstrainedLoss, optimizer: Any, log: _Log) -> None:
     start = problem.at(problem.objective.start)
     log.begin(start.point)
     if not start.is_finite and np.isfinite([start.point.value, *start.values]).all():

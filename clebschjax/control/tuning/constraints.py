@@ -11,7 +11,7 @@ import numpy as np
 from clebschjax.control.tuning.objective import on_reals, traced_once
 from clebschjax.control.tuning.parameters import Parameters
 
-_TOLERANCE, _TOLERANCE_FLOAT32 = 1e-8, 1e-4
+_TOLERANCE, _TOLERANCE_FLOAT32 = 1e-8, 1e-4  # About √ε, in the constraint's own units.
 # What a constraint in large units may miss by, in roundings of its terms.
 _ROUNDINGS = 64
 # A row of the Jacobian by reverse mode costs about so many columns by forward mode.

@@ -9,6 +9,8 @@ from clebschjax.control.tuning.constraints import Constraints
 from clebschjax.control.tuning.objective import NonFiniteError, Objective, Point
 from clebschjax.control.tuning.quadratic import Linear, Minimum, minimize
 
+# A double root halves its distance at each correction, so 30 gain nine digits. 20 halvings cut a
+# step a million times. More of either only delays the verdict on constraints that cannot be met.
 _MAX_CORRECTIONS, _MAX_HALVINGS = 30, 20
 # Less damping than this would leave too few digits in a step.
 _LEAST_DAMPING = 1e-6
@@ -38,7 +40,7 @@ class Iterate(NamedTuple):
             raise NonFiniteError(f"{part} constraint is not finite")
 
 
-class Problem:
+class ConstrainedLoss:
     """A loss under constraints, each of which is weighted to be free of its units.
 
     Attributes:
@@ -47,17 +49,15 @@ class Problem:
 
     def __init__(self, objective: Objective, constraints: Constraints) -> None:
         self.objective, self.constraints = objective, constraints
-        self.cutoff = constraints.eps**0.5
+        self.cutoff = constraints.eps**0.5  # For ranks. Below it, rounding would steer a step.
+        self.least_change = constraints.eps**0.75  # Of the loss, relative. Less may be rounding.
         self._random = np.random.default_rng(0)
         self.forget()
 
     def at(self, x: np.ndarray, values: np.ndarray | None = None) -> Iterate:
         constraints = self.constraints
-        values, jacobian = (
-            constraints.values(x) if values is None else values,
-            constraints.jacobian(x),
-        )
-        missed = constraints.violations(values)
+        values = constraints.values(x) if values is None else values
+        jacobian, missed = constraints.jacobian(x), constraints.violations(values)
         feasible = bool((missed <= constraints.tolerances(x, jacobian)).all())
         point = self.objective.at(x)._replace(violation=float(missed.max()), feasible=feasible)
         return Iterate(point, values, jacobian)
@@ -94,9 +94,9 @@ class Problem:
         matrix, target = self.weights[:, None] * iterate.jacobian, -self.weights * values
         room = np.concatenate([box.lower - x, x - box.upper])
         sides, bounded = np.vstack([np.eye(len(x)), -np.eye(len(x))]), np.isfinite(room)
-        return Linear(matrix[equal], target[equal]), Linear(
-            np.vstack([matrix[~equal], sides[bounded]]), np.append(target[~equal], room[bounded])
-        )
+        rows = np.vstack([matrix[~equal], sides[bounded]])
+        at_least = Linear(rows, np.append(target[~equal], room[bounded]))
+        return Linear(matrix[equal], target[equal]), at_least
 
     def normal_step(self, iterate: Iterate, values: np.ndarray, radius: float) -> np.ndarray:
         """The shortest step onto the linearized constraints, or towards them within a radius."""

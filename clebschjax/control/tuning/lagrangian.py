@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from clebschjax.control.tuning.descent import descend
-from clebschjax.control.tuning.feasibility import Iterate, Problem
+from clebschjax.control.tuning.feasibility import ConstrainedLoss, Iterate
 from clebschjax.control.tuning.objective import Point
 from clebschjax.control.tuning.optimizer import Optimizer
 
-# The steps between two updates of the multipliers.
+# Steps between updates of the multipliers. Far fewer leave no minimum to update them from.
 _ROUND = 10
 # By how much the penalty rises at a time and in all, with a line search and without one.
 _GROWTH = {True: (10.0, 1e8), False: (2.0, 1e2)}
 
 
-def augmented(problem: Problem, start: Iterate, optimizer: Any) -> Iterator[Iterate]:
+def augmented(problem: ConstrainedLoss, start: Iterate, optimizer: Any) -> Iterator[Iterate]:
     """Yield the iterates. The first step goes onto the constraints, which shows their scale."""
     iterate = problem.restored(start)
     if not iterate.point.feasible and (nudged := problem.nudged(start)).is_finite:
@@ -37,7 +37,7 @@ def augmented(problem: Problem, start: Iterate, optimizer: Any) -> Iterator[Iter
                 break
         else:
             searched, value = rule.searches or iterate is before, before.point.value
-            idle = abs(iterate.point.value - value) <= problem.constraints.eps**0.75 * abs(value)
+            idle = abs(iterate.point.value - value) <= problem.least_change * abs(value)
             if searched and idle and (iterate.point.feasible or not lagrangian.stiffen(searched)):
                 return
             lagrangian.update(iterate, searched)
@@ -49,7 +49,7 @@ def augmented(problem: Problem, start: Iterate, optimizer: Any) -> Iterator[Iter
 class _Lagrangian:
     """loss + penalty/2·|violation of the weighted constraints, shifted by their multipliers|²."""
 
-    def __init__(self, problem: Problem, start: Iterate) -> None:
+    def __init__(self, problem: ConstrainedLoss, start: Iterate) -> None:
         problem.weigh(start)
         self._problem, self._last, self._distance = problem, start, 0.0
         self._least_penalty = self._penalty = 2 * start.curvature
@@ -63,9 +63,8 @@ class _Lagrangian:
     def at(self, x: np.ndarray) -> Point:
         iterate = self.iterate(x)
         forces, point = self._forces(iterate), iterate.point
-        value = point.value + (forces @ forces - self._multipliers @ self._multipliers) / (
-            2 * self._penalty
-        )
+        squares = forces @ forces - self._multipliers @ self._multipliers
+        value = point.value + squares / (2 * self._penalty)
         return Point(x, value, point.grad - (forces * self._problem.weights) @ iterate.jacobian)
 
     def update(self, iterate: Iterate, searched: bool) -> None:

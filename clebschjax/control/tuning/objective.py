@@ -129,9 +129,8 @@ def traced_once(function: Callable[[Any], Any], name: str, parameters: Parameter
 
 def _real_scalar(value: Any) -> Any:
     is_array = isinstance(value, jax.Array | np.ndarray | np.generic | float)
-    if not (
-        is_array and np.ndim(value) == 0 and jnp.issubdtype(jnp.result_type(value), np.floating)
-    ):
+    is_scalar = is_array and np.ndim(value) == 0
+    if not (is_scalar and jnp.issubdtype(jnp.result_type(value), np.floating)):
         found = jax.typeof(value).str_short() if is_array else f"a {type(value).__name__}"
         raise TypeError(
             f"The loss must return one real floating-point scalar, but returned {found}. "

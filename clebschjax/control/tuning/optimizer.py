@@ -1,8 +1,7 @@
 """An optax optimizer as `tune` sees it: a rule that proposes the next point."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import optax
 
 from clebschjax.control.tuning.objective import Box, Objective, Point
 from clebschjax.control.tuning.staging import Host, NotStageableError, Staged
+from clebschjax.core.settings import own_settings
 
 # An optimizer does not declare what its update takes, and many refuse what they do not use.
 # These sets of keywords are tried in turn.
@@ -65,7 +65,7 @@ class Optimizer:
             )
         self._objective, self._parameters = objective, objective.parameters
         self.at, self.box, self.searches = at, objective.box, False
-        with _optax_settings():
+        with own_settings():  # optax mixes dtypes, and its line search makes NaN on purpose.
             params = jax.eval_shape(self._parameters.unflatten, self._parameters.vector)
             if _looks_ahead(optimizer, params):
                 optimizer = _on_fast_parameters(optimizer)
@@ -74,7 +74,7 @@ class Optimizer:
 
     def restart(self, point: Point) -> None:
         """Start afresh from `point`."""
-        with _optax_settings():
+        with own_settings():
             self.state = self._rule.init(self._unflatten(self._parameters.for_jax(point.x)))
 
     def propose(self, point: Point, box: Box) -> Proposal:
@@ -94,7 +94,7 @@ class Optimizer:
                     return self._typed(trial._replace(grad=grad))
             return self._typed(Point(x, np.inf, np.zeros_like(x)))
 
-        with _optax_settings():
+        with own_settings():
             moved, idle, state = self._step(host, *self._inputs(box.project(point)))
         self.searches |= bool(trials)
         x = self._snapped(np.asarray(moved, float), point, trials, box)
@@ -193,17 +193,6 @@ def _differentiable(host: Host) -> Callable[[jax.Array], jax.Array]:
         return jnp.asarray(value), jnp.vdot(grad, *tangents).astype(value.dtype)
 
     return value_fn
-
-
-@contextlib.contextmanager
-def _optax_settings() -> Iterator[None]:
-    """Suspend JAX's strict modes: optax mixes dtypes, and its line search makes NaN on purpose."""
-    with (
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        jax.debug_nans(False),
-    ):
-        yield
 
 
 def _is_lbfgs(optimizer: Any, vector: jax.ShapeDtypeStruct) -> bool:

@@ -1,6 +1,5 @@
 """The parameters of `tune`: a pytree for the user, and one flat real vector for the search."""
 
-from itertools import pairwise
 from typing import Any
 
 import jax
@@ -36,11 +35,7 @@ class Parameters:
     def unflatten(self, x: Any) -> Any:
         """The pytree of real arrays, where a complex one has a last axis for its two parts."""
         sizes = np.diff(self._ends).tolist()
-        parts = (
-            lax.split(x, sizes)
-            if isinstance(x, Array)
-            else [x[start:end] for start, end in pairwise(self._ends)]
-        )
+        parts = lax.split(x, sizes) if isinstance(x, Array) else np.split(x, self._ends[1:-1])
         return jax.tree.unflatten(self._tree, map(_shaped, parts, self._leaves))
 
     def as_given(self, reals: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular, svd
 from scipy.optimize import nnls
 
-_EPS, _ROUNDINGS = float(np.finfo(float).eps), 16
+_EPS, _ROUNDINGS = float(np.finfo(float).eps), 16  # The roundings of a target, in ε·|row|·|d|.
 
 
 class Linear(NamedTuple):
@@ -79,12 +79,13 @@ def _shortest(at_least: Linear) -> Minimum | None:
             weights[taken], distance = nnls(columns, last, maxiter=10 * sum(columns.shape))
         except (RuntimeError, np.linalg.LinAlgError):
             return None
-        if distance < _EPS**0.6:
+        if distance < _EPS**0.6:  # |d| is about unit/distance, so over 1e9 times the targets.
             return None
         # The dual gives d too, but loses digits where the active inequalities are nearly opposed.
         active = weights > 0
         d = np.linalg.lstsq(matrix[active], target[active])[0]
         missed = target - matrix @ d
         if not (missed[~taken] > 0).any():
+            # A d that misses by more than half the digits is a fit to contradictory rows.
             return Minimum(d, active) if missed.max() <= _EPS**0.5 * np.linalg.norm(d) else None
         taken |= missed > 0

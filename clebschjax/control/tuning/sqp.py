@@ -10,18 +10,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from clebschjax.control.tuning.feasibility import Iterate, Problem, reach
+from clebschjax.control.tuning.feasibility import ConstrainedLoss, Iterate, reach
 from clebschjax.control.tuning.quadratic import Linear, Minimum, minimize
 
-_MAX_TRIALS = 25
-_SUFFICIENT_DECREASE = 1e-4
+_MAX_TRIALS = 25  # Each at least halves the step, which is then below 1e-7 of the first.
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant, which lets nearly any decrease pass.
 # A step that promises less of the distance from feasibility, in units of √ε, gets no nearer.
 _LEAST_GAIN = 1e-2
 # How far, for its size, the search leaves an infeasible point from which no step gets nearer.
 _NUDGES = 1e-2, 1.0, 1e2
 
 
-def sqp(problem: Problem, iterate: Iterate) -> Iterator[Iterate]:
+def sqp(problem: ConstrainedLoss, iterate: Iterate) -> Iterator[Iterate]:
     """Yield the iterates, until a fresh model finds nothing better."""
     nudges = list(_NUDGES)
     while True:
@@ -31,7 +31,7 @@ def sqp(problem: Problem, iterate: Iterate) -> Iterator[Iterate]:
         point = iterate.point
         if point.feasible:
             gain = before.value - point.value
-            if before.feasible and gain <= problem.constraints.eps**0.75 * abs(before.value):
+            if before.feasible and gain <= problem.least_change * abs(before.value):
                 break
         elif before.feasible or point.violation > before.violation / 2:
             if not nudges or not (moved := problem.nudged(iterate, nudges.pop(0))).is_finite:
@@ -48,7 +48,7 @@ class _Model:
         obstacle: The point that ended the last line search by not being finite, if one did.
     """
 
-    def __init__(self, problem: Problem, start: Iterate) -> None:
+    def __init__(self, problem: ConstrainedLoss, start: Iterate) -> None:
         x = start.point.x
         problem.forget()
         self._problem, self._eps = problem, problem.constraints.eps
@@ -114,9 +114,8 @@ class _Model:
         merit = start.point.value + self._penalty * problem.distance(start.values)
         length, bend, self.obstacle = 1.0, None, None
         for _ in range(_MAX_TRIALS):
-            y = problem.objective.box.clip(
-                x + length * d + length**2 * (0 if bend is None else bend)
-            )
+            correction = 0 if bend is None else length**2 * bend
+            y = problem.objective.box.clip(x + length * d + correction)
             if not slope < 0 or (np.abs(y - x) <= self._eps * np.abs(x)).all():
                 break
             point, values = problem.objective.at(y), problem.constraints.values(y)
@@ -143,6 +142,7 @@ class _Model:
         return bend * (np.linalg.norm(bend) < np.linalg.norm(d))
 
     def _update_radius(self, length: float, normal: np.ndarray) -> None:
+        """As for a trust region: it grows after a full step, and shrinks after a short one."""
         if length == 1:
             self._radius = min(4 * self._radius, 1 / self._eps**2)
         elif length < 0.25:
@@ -156,7 +156,7 @@ class _Model:
             self._measured, self._penalty = True, 0.0
         image = self._hessian @ step
         expected = step @ image
-        if curvature < 0.2 * expected:
+        if curvature < 0.2 * expected:  # Powell's own constant.
             share = 0.8 * expected / (expected - curvature)
             change = share * change + (1 - share) * image
         update = np.outer(change, change / (step @ change)) - np.outer(image, image / expected)
