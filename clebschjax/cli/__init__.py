@@ -14,6 +14,8 @@ from clebschjax.cli.paper import reproduce
 
 __all__ = ["main"]
 
+_COMMANDS = {"simulate": simulate, "reproduce": reproduce, "check": check, "stability": stability}
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line in 64-bit mode, and return its exit code.
@@ -26,9 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         jax.config.update("jax_enable_x64", True)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            commands = {"simulate": simulate, "reproduce": reproduce, "check": check}
-            commands["stability"] = stability
-            return commands[flags.command].command(flags)
+            return _COMMANDS[flags.command].command(flags)
     except SystemExit as after_help:
         return int(after_help.code or 0)
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:

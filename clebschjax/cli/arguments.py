@@ -35,13 +35,8 @@ def parser() -> argparse.ArgumentParser:
         description="Run the Kida vortex and the controlled top as the paper does, print the "
         "errors beside those of RK4, and write the figures. Needs matplotlib.",
     )
-    reproduce.add_argument(
-        "--out",
-        type=Path,
-        default=Path("figures"),
-        metavar="DIR",
-        help="the folder for the figures (default: figures)",
-    )
+    folder = "the folder for the figures (default: figures)"
+    reproduce.add_argument("--out", type=Path, default=Path("figures"), metavar="DIR", help=folder)
     check = commands.add_parser(
         "check",
         help="see whether both back ends work on this machine, and how fast",
@@ -63,13 +58,7 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_simulate_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add(
-        "system",
-        nargs="?",
-        type=_system,
-        metavar="SYSTEM",
-        help="one of those below, or FILE.py:NAME",
-    )
+    add("system", nargs="?", help="one of those below, or FILE.py:NAME", **_SYSTEM)
     add("--states", type=Path, metavar="FILE", help="the initial states: .npy, or a table of text")
     add("--members", type=int, metavar="N", help="default: 1024, or fewer of a large system")
     add("--dt", type=float, help="the step (default: the system's own)")
@@ -84,36 +73,24 @@ def _add_simulate_flags(command: argparse.ArgumentParser) -> None:
     add("--nodes", type=int, metavar="N", help="for conservative (default: as few as will do)")
     add("--backend", choices=BACKENDS, help="default: auto (a kernel where that pays)")
     add("--stage-solver", choices=["auto", "newton"], help="default: auto (sweeps, then Newton)")
-    add(
-        "--param",
-        type=_assignment,
-        action="append",
-        metavar="NAME=VALUE",
-        help="set a parameter, as in epsilon=0.3 or inertia=1,2,3; may be repeated",
-    )
+    example = "as in epsilon=0.3 or inertia=1,2,3"
+    add("--param", help=f"set a parameter, {example}; may be repeated", **_PARAM)
     add("--args", metavar="NAME", help="the variable of FILE.py to pass as args")
     add("--x0", metavar="NAME", help="the variable of FILE.py that is every member's initial x")
     add("--seed", type=int, help="of the initial states and the noise (default: 0)")
-    add(
-        "--save-every",
-        type=int,
-        metavar="K",
-        help="keep every Kth step (default: about 100 in all)",
-    )
-    add(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="show a progress bar (default: at a terminal)",
-    )
+    kept = "keep every Kth step (default: about 100 in all)"
+    add("--save-every", type=int, metavar="K", help=kept)
+    switch = argparse.BooleanOptionalAction
+    add("--progress", action=switch, help="show a progress bar (default: at a terminal)")
     add("--out", type=Path, metavar="FILE", help="save to this .npz file as the run goes")
     add("--resume", type=Path, metavar="FILE", help="finish the run that --out saved in this file")
 
 
 def _add_stability_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("system", type=_system, metavar="SYSTEM", help="as for simulate: a name, or FILE.py:NAME")
+    add("system", help="as for simulate: a name, or FILE.py:NAME", **_SYSTEM)
     add("--state", type=_numbers, metavar="MU", help="as in 0,0,1 (default: the example state)")
-    add("--param", type=_assignment, action="append", metavar="NAME=VALUE", help="as for simulate")
+    add("--param", help="as for simulate", **_PARAM)
     add("--args", metavar="NAME", help="the variable of FILE.py to pass as args")
     add("--x0", metavar="NAME", help="the variable of FILE.py that is the guess for x")
     add("--starts", type=int, metavar="N", help="default: until a batch finds nothing new")
@@ -155,3 +132,8 @@ def _number(text: str) -> int | float:
         return int(text)
     except ValueError:
         return float(text)
+
+
+# How both commands read the arguments that they share.
+_SYSTEM: dict[str, Any] = {"type": _system, "metavar": "SYSTEM"}
+_PARAM: dict[str, Any] = {"type": _assignment, "action": "append", "metavar": "NAME=VALUE"}

@@ -17,7 +17,7 @@ from clebschjax.systems import ControlledTop, Kida, Model
 
 # The paper's method gives the same states from any lift, but for round-off that the run amplifies.
 _TOLERANCE = 1e-9
-_CPU_MEMBERS, _MEMBERS = 256, 2**15
+_CPU_MEMBERS, _MEMBERS = 256, 2**15  # Enough to keep a CPU's or a GPU's lanes busy.
 
 
 class _Case(NamedTuple):

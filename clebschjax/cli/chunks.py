@@ -13,7 +13,7 @@ import numpy as np
 from clebschjax.cli.settings import Settings
 from clebschjax.solving.sampling import count_saves
 
-_SECONDS = 4.0
+_SECONDS = 4.0  # Longer chunks delay Ctrl-C and saving, and shorter ones spend more on resuming.
 # Resuming repeats up to 128 steps, so a chunk of slow steps may take longer, to outweigh that.
 _ENOUGH_STEPS, _MOST_SECONDS = 1024, 30.0
 # A cautious guess at what a step costs. It affects how often a run saves, and no result.
@@ -59,16 +59,14 @@ class Chunks:
 
     @property
     def _intervals(self) -> int:
-        return count_saves(self.first, self.last, self.save_every) - 1 if self._steps else 0
-
-    @property
-    def _steps(self) -> int:
-        return self.last - self.first
+        has_steps = self.last != self.first
+        return count_saves(self.first, self.last, self.save_every) - 1 if has_steps else 0
 
     @property
     def _span(self) -> int:
         """As many intervals as fit, or somewhat fewer if that spares a shorter last chunk."""
-        fitting = self._intervals if self._steps <= self.length else self.length // self.save_every
+        is_short = self.last - self.first <= self.length
+        fitting = self._intervals if is_short else self.length // self.save_every
         most = max(min(fitting, self._intervals), 1)
         even = (span for span in range(most, most // 3, -1) if self._intervals % span == 0)
         return next(even, most)

@@ -66,9 +66,8 @@ class Run:
         """Let members of a saved run that ran out of steps go on, if they now get more."""
         if self._pieces and self.settings.t1 is not None and self.settings.max_steps is not None:
             past, most = self._pieces[0], self.settings.max_steps
-            if (past.status == Status.MAX_STEPS).any() and most > past._bookmark.control[
-                "max_steps"
-            ]:
+            ran_out = (past.status == Status.MAX_STEPS).any()
+            if ran_out and most > past._bookmark.control["max_steps"]:
                 self._pieces = [self._resumed(past, max_steps=most)]
 
     def advance(self, steps: int) -> None:

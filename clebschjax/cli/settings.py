@@ -19,7 +19,7 @@ from clebschjax.solving.timing import chosen_method
 
 METHODS: Mapping[str, Any] = {name.lower(): x for name, x in BY_NAME.items()}
 
-_DEFAULT_SAVES, _DEFAULT_SAVED_NUMBERS, _DEFAULT_RTOL = 100, 2**24, 1e-8
+_DEFAULT_SAVES, _DEFAULT_SAVED_NUMBERS, _DEFAULT_RTOL = 100, 2**24, 1e-8  # 2²⁴ numbers: 134 MB.
 # The default number of members, for algebras up to each dimension.
 _DEFAULT_MEMBERS = {9: 1024, 32: 256, 128: 32, 512: 4, math.inf: 1}
 _GRID, _CONTROL = ("dt", "steps", "save_every"), ("t1", "rtol", "saves", "max_steps", "max_dt")
@@ -116,6 +116,7 @@ def resumed_settings(flags: Namespace, notes: Mapping[str, Any]) -> Settings:
             f"{flags.resume} has {getattr(saved, name)}."
         )
     if t1 != saved.t1:
+        # An end that rounding puts just past a time of the grid does not make another step.
         steps = checked_steps(max(math.ceil(t1 / saved.dt - 1e-9), saved.steps + 1))
 
     def disagreement(what: str, was: Any, now: Any) -> ValueError:

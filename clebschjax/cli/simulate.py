@@ -26,17 +26,15 @@ from clebschjax.results.solution import SolverError
 from clebschjax.solving.assembly import finished
 from clebschjax.solving.progress import steps_bar
 
-_SECONDS_BETWEEN_SAVES, _RUNNING_PER_SAVING = 2.0, 10
+_SECONDS_BETWEEN_SAVES, _RUNNING_PER_SAVING = 2.0, 10  # So saving adds a tenth to the time at most.
 
 
 def command(flags: Namespace) -> ExitCode:
     """Run an ensemble or finish a saved one, and report on it."""
     if flags.out is not None:
         _require_replaceable(flags.out)
-    run, out = (
-        _new_run(flags) if flags.resume is None else _saved_run(flags),
-        flags.out or flags.resume,
-    )
+    run = _new_run(flags) if flags.resume is None else _saved_run(flags)
+    out = flags.out or flags.resume
     if out is not None:
         _require_writable(out)
     settings, first = run.settings, run.step

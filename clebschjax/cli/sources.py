@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from clebschjax.geometry.coupled import CoupledSystem
-from clebschjax.geometry.system import LiePoissonSystem
+from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.systems import CATALOGUE, Magnet, Spacecraft, SpinLattice, ThermalMagnet
 
 SYSTEMS: Mapping[str, Callable[..., Any]] = {
@@ -70,9 +69,8 @@ def blaming(system: str) -> Iterator[None]:
         if isinstance(error, SyntaxError) and error.filename == path:
             raise ValueError(f"{path}, line {error.lineno}: SyntaxError: {error.msg}") from error
         if lines:
-            raise ValueError(
-                f"{path}, line {lines[-1]}: {type(error).__name__}: {error}"
-            ) from error
+            kind = type(error).__name__
+            raise ValueError(f"{path}, line {lines[-1]}: {kind}: {error}") from error
         raise
 
 
@@ -84,7 +82,7 @@ def _from_file(
         variables = _executed(path, Path(path).resolve(), Path(path).read_bytes())
         for wanted in filter(None, (name, args, x0)):
             if wanted not in variables:
-                found = [key for key, value in variables.items() if _is_system(value)]
+                found = [key for key, value in variables.items() if isinstance(value, System)]
                 raise ValueError(f"{path} defines no {wanted!r}. Its systems are {found}.")
         system, values = variables[name], args and variables[args]
         if callable(system):
@@ -93,7 +91,7 @@ def _from_file(
             if not isinstance(values, Mapping | None):
                 raise ValueError(f"--param sets entries of args, and {args} is no dict. Drop one.")
             values = {**(values or {}), **{k: np.array(v)[()] for k, v in parameters.items()}}
-    if not _is_system(system):
+    if not isinstance(system, System):
         raise TypeError(
             f"{spec} must be a LiePoissonSystem, a CoupledSystem or a function that returns one, "
             f"got a {type(system).__name__}."
@@ -115,7 +113,3 @@ def _executed(path: str, location: Path, text: bytes) -> dict[str, Any]:
     finally:
         sys.path.remove(str(location.parent))
     return vars(module)
-
-
-def _is_system(value: Any) -> bool:
-    return isinstance(value, LiePoissonSystem | CoupledSystem)

@@ -13,7 +13,7 @@ from clebschjax.stability.equilibria import equilibria
 from clebschjax.stability.equilibrium import equilibrium
 from clebschjax.stability.results import Equilibrium, explanation, listed
 
-_MAX_ROWS = 40
+_MAX_ROWS = 40  # About a screen.
 # A larger system has too many equilibria to list, unless the user asks for so many starts.
 _MAX_DIM = 32
 

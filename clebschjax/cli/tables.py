@@ -33,9 +33,6 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-_Columns = list[int]
-
-
 def read_states(path: Path, dim: int, labels: Sequence[str] = ()) -> np.ndarray:
     """Read one state from each row of a file, as a float64 array of shape (members, dim).
 
@@ -84,7 +81,7 @@ def _decode(data: bytes) -> str:
         text = data.decode("utf-32", "replace")
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", "replace")
-    elif data.count(0) > len(data) / 4:
+    elif data.count(0) > len(data) / 4:  # Half the bytes of digits in UTF-16 are zero.
         big_endian = data[0::2].count(0) > data[1::2].count(0)
         text = data.decode("utf-16-be" if big_endian else "utf-16-le", "replace")
     else:
@@ -170,7 +167,7 @@ def _parted(rows: list[_Row], dim: int) -> tuple[list[_Row], list[_Row]]:
 
 def _by_name(
     headings: list[_Row], rows: list[_Row], dim: int, labels: Sequence[str], separator: str
-) -> _Columns | None:
+) -> list[int] | None:
     """The columns that the last header to name them all gives, if one does."""
     text = _columns_of_text(rows)
     for line, header in reversed(headings):
@@ -195,7 +192,7 @@ def _by_name(
     return None
 
 
-def _by_position(headings: list[_Row], rows: list[_Row], dim: int) -> _Columns:
+def _by_position(headings: list[_Row], rows: list[_Row], dim: int) -> list[int]:
     """All columns but an index, those that are empty at the left, and those of text."""
     header = headings[-1].cells if headings else []
     if not header:
@@ -236,8 +233,8 @@ def _is_heading(rows: list[_Row], index: int, dim: int) -> bool:
         sum(map(bool, row.cells)) >= dim and not any(map(_is_value, row.cells))
         for row in rows[index + 1 : index + 6]
     )
-    numbers = sum(bool(_NUMBER.fullmatch(token)) for token in tokens)
-    narrow = sum(map(bool, cells)) != dim and not _NUMBER.fullmatch(cells[0])
+    numbers = sum(map(_is_number, tokens))
+    narrow = sum(map(bool, cells)) != dim and not _is_number(cells[0])
     # Where states have names, so has one that is damaged.
     last = rows[-1].cells
     is_named = len(cells) == len(last) and last[0] and not _is_value(last[0])
@@ -273,12 +270,12 @@ def _refuse_summary(last: _Row, members: int) -> None:
         )
 
 
-def _state(row: _Row, columns: _Columns, dim: int, members: int) -> _Row:
+def _state(row: _Row, columns: list[int], dim: int, members: int) -> _Row:
     """The cells of a row that hold its state."""
     line, cells = row.line, [row.cells[k] for k in columns if k < len(row.cells)]
     cells = cells if any(cells[dim:]) else cells[:dim]
     for column, cell in ((k + 1, row.cells[k]) for k in columns[:dim] if k < len(row.cells)):
-        if not (_NUMBER.fullmatch(cell) and math.isfinite(_value(cell))):
+        if not (_is_number(cell) and math.isfinite(_value(cell))):
             raise ValueError(
                 f"line {line}, column {column} is {cell[:40]!r}, which is not a finite number. "
                 "Write one such as -1234.5 or 1e-3, with no unit or thousands separator, and use "

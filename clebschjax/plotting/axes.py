@@ -1,10 +1,16 @@
 """Getting axes to draw on, and names to put on them."""
 
 from collections.abc import Sequence, Sized
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from mpl_toolkits.mplot3d import Axes3D
+else:  # The plots name these in annotations, and must import without matplotlib.
+    Axes = Axes3D = Any
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
-_MAX_LEGEND_ENTRIES = 12
+_MAX_LEGEND_ENTRIES = 12  # A much longer legend crowds the figure, and its colours repeat.
 
 
 def require_matplotlib() -> None:
@@ -20,9 +26,9 @@ def require_matplotlib() -> None:
 def axes(ax: Any, projection: str | None = None) -> Any:
     """Return `ax`, or if it is None the axes of a new figure."""
     require_matplotlib()
-    from matplotlib.axes import Axes
+    import matplotlib.axes
 
-    if isinstance(ax, Axes):
+    if isinstance(ax, matplotlib.axes.Axes):
         return ax
     if ax is not None:
         raise TypeError(
@@ -32,6 +38,11 @@ def axes(ax: Any, projection: str | None = None) -> Any:
     from matplotlib import pyplot
 
     return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+
+
+def require_3d(ax: Any, plot: str) -> None:
+    if ax is not None and axes(ax).name != "3d":
+        raise ValueError(f'{plot} needs three-dimensional axes: make them with projection="3d".')
 
 
 def add_legend(ax: Any, curves: int) -> None:

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from clebschjax.control.signals import Signal
 from clebschjax.core.arrays import constant_array
-from clebschjax.plotting.axes import add_legend, axes, component_names
+from clebschjax.plotting.axes import Axes, add_legend, axes, component_names
 from clebschjax.plotting.checks import require_type
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _POINTS_PER_PIECE, _LEAST_POINTS = 8, 256
 

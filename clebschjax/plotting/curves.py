@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from clebschjax.analysis.drift import DriftReport
 from clebschjax.control.tune import TuningResult
-from clebschjax.plotting.axes import add_legend, axes
+from clebschjax.plotting.axes import Axes, add_legend, axes
 from clebschjax.plotting.checks import require_type, runs_of
 from clebschjax.plotting.columns import columns
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def components(
@@ -180,6 +177,6 @@ def _worst(report: DriftReport, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _kind(report: DriftReport, name: str) -> str:
     absolute = report.absolute[name]
-    return (
-        "absolute" if absolute.all() else "relative or absolute" if absolute.any() else "relative"
-    )
+    if absolute.all():
+        return "absolute"
+    return "relative or absolute" if absolute.any() else "relative"

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from clebschjax.geometry.attitude import KEY
-from clebschjax.plotting.axes import axes
+from clebschjax.plotting.axes import Axes3D, axes, require_3d
 from clebschjax.plotting.checks import runs_of
-
-if TYPE_CHECKING:
-    from mpl_toolkits.mplot3d import Axes3D
 
 _AXES = {"e₁": "tab:red", "e₂": "tab:green", "e₃": "tab:blue"}
 # The attitude of a method that is not Gauss's drifts from the rotations, and is still worth seeing.
@@ -35,8 +32,7 @@ def body_axes(solution: Any, *, ax: Axes3D | None = None, **style: Any) -> Axes3
         '3d'
     """
     rotations = _rotations(solution)
-    if ax is not None and axes(ax).name != "3d":
-        raise ValueError('body_axes needs three-dimensional axes: make them with projection="3d".')
+    require_3d(ax, "body_axes")
     ax = axes(ax, "3d")
     _draw_sphere(ax)
     last = -1 - np.isnan(rotations[:, ::-1, 0, 0]).argmin(axis=1)

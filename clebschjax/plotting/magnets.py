@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -11,14 +11,11 @@ from scipy.spatial import KDTree
 
 from clebschjax.analysis.structure_factor import StructureFactor, site_positions
 from clebschjax.core.arrays import constant_array, require_finite
-from clebschjax.plotting.axes import axes
+from clebschjax.plotting.axes import Axes, axes
 from clebschjax.plotting.checks import require_type, unwrapped
 from clebschjax.systems import SpinLattice
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_MOST_ARROWS = 40
+_MOST_ARROWS = 40  # Along a side. Many more would merge into a blur.
 # A film lies in its plane if the root mean square of S₃ is below this share of the spins' length.
 _FLAT = 0.25
 _DECADES = 4
@@ -136,11 +133,8 @@ def structure_factor(
 
 def _spins(mu: ArrayLike, sites: int) -> np.ndarray:
     state = constant_array(mu, "mu")
-    if (
-        state.shape[-1:] not in ((3,), (3 * sites,))
-        or state.size != 3 * sites
-        or np.iscomplexobj(state)
-    ):
+    fits = state.shape[-1:] in ((3,), (3 * sites,)) and state.size == 3 * sites
+    if not fits or np.iscomplexobj(state):
         raise ValueError(
             f"mu must have shape ({3 * sites},), one real state with a spin for each of the "
             f"{sites} sites, but is {state.dtype} of shape {state.shape}."
@@ -219,7 +213,7 @@ def _draw_arrows(ax: Axes, sites: np.ndarray, arrows: np.ndarray, spacing: float
 def _marks(q: np.ndarray, distance: np.ndarray, points: Any) -> dict[float, str]:
     """Return the names of some points, by their distances along a path."""
     require_type(points, Mapping, "points", "a dict of wavevectors by name")
-    marks, slack = dict[float, str](), 0.05 * np.diff(distance).max()
+    marks, slack = dict[float, str](), 0.05 * np.diff(distance).max()  # Too little for a neighbour.
     for name, point in points.items():
         wanted = constant_array(point, f"points[{name!r}]").ravel()
         met = len(wanted) == q.shape[1] and np.linalg.norm(q - wanted, axis=1) <= slack

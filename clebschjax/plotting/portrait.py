@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,18 +14,15 @@ from scipy.spatial import KDTree
 from clebschjax.algebra.bases.balance import balance
 from clebschjax.core.arrays import integer
 from clebschjax.geometry.system import LiePoissonSystem
-from clebschjax.plotting.axes import axes, component_names
+from clebschjax.plotting.axes import Axes3D, axes, require_3d
 from clebschjax.plotting.checks import require_type
 from clebschjax.plotting.stability import COLORS
-from clebschjax.plotting.surfaces import orbit
+from clebschjax.plotting.surfaces import boxed, orbit
 from clebschjax.solving.inputs import checked_state
 from clebschjax.solving.solve import solve_ensemble
 from clebschjax.stability.equilibria import equilibria
 
-if TYPE_CHECKING:
-    from mpl_toolkits.mplot3d import Axes3D
-
-_CANDIDATES, _SAVES, _MAX_STEPS = 96, 400, 4000
+_CANDIDATES, _SAVES, _MAX_STEPS = 96, 400, 4000  # These trade the detail of a picture for time.
 # A separatrix starts this far from its saddle, relative to the picture.
 _OFFSET = 1e-3
 
@@ -61,8 +58,7 @@ def phase_portrait(
             f"phase_portrait draws algebras of dimension 3, but this one has {system.algebra.dim}. "
             "Use section."
         )
-    if ax is not None and axes(ax).name != "3d":
-        raise ValueError('phase_portrait needs axes that were made with projection="3d".')
+    require_3d(ax, "phase_portrait")
     if radius is not None and not 0 < radius < np.inf:
         raise ValueError(f"radius must be positive and finite, but got {radius!r}.")
     curves, start = integer(curves, "curves", minimum=0), checked_state(mu0, 3, "mu0")
@@ -115,6 +111,7 @@ def _on_orbit(system: LiePoissonSystem, states: np.ndarray) -> np.ndarray:
 def _departures(mu: np.ndarray, jacobian: np.ndarray, radius: float) -> list[tuple[Any, float]]:
     """A state on each separatrix of a saddle, and how long to run from it, forward or backward."""
     values, vectors = np.linalg.eig(jacobian)
+    # The Casimir's eigenvalue is zero but for rounding, and has no separatrix.
     is_real = (values.imag == 0) & (np.abs(values) > 1e-6 * np.abs(values).max())
     rates, directions = values.real[is_real], vectors.real.T[is_real]
     if not rates.min(initial=0) < 0 < rates.max(initial=0):
@@ -156,15 +153,9 @@ def _framed(
 ) -> Axes3D:
     """Axes around the points, with the coadjoint orbit on them if it is known and kept."""
     low, high = np.nanmin(shown, axis=0), np.nanmax(shown, axis=0)
-    box = np.clip(
-        np.column_stack([low - radius / 20, high + radius / 20]), -1.05 * radius, 1.05 * radius
-    )
+    padded = np.column_stack([low - radius / 20, high + radius / 20])
+    box = np.clip(padded, -1.05 * radius, 1.05 * radius)
     if system.casimirs and system.forcing is None:
         still = SimpleNamespace(mu=np.asarray(start)[None], ts=np.zeros(1))
         return orbit(system, still, limits=box, ax=ax)
-    ax = axes(ax, "3d")
-    names = component_names(getattr(system, "labels", None), 3)
-    for axis, name, limits in zip("xyz", names, box, strict=True):
-        ax.set(**{f"{axis}label": name, f"{axis}lim": limits})
-    ax.set_box_aspect(np.ptp(box, axis=1), zoom=0.88)
-    return ax
+    return boxed(axes(ax, "3d"), system, box)

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from clebschjax.core.arrays import constant_array
-from clebschjax.plotting.axes import axes, component_names
+from clebschjax.plotting.axes import Axes, axes, component_names
 from clebschjax.plotting.checks import component_indices, require_type
 from clebschjax.stability.branches.continuation import Branch
 from clebschjax.stability.results import Equilibrium, PeriodicOrbit
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 COLORS = {"stable": "tab:blue", "neutral": "tab:green", "unstable": "tab:red"}
 _LINES = {"stable": "-", "neutral": "-.", "unstable": "--"}
@@ -123,7 +120,7 @@ def _height(
     """The name of what is plotted, and its value from μ and the period."""
     if y is None and result.period is None:
         spreads = np.ptp(result.mu, axis=0)
-        varies = spreads.max() > 1e-9 * np.abs(result.mu).max()
+        varies = spreads.max() > 1e-9 * np.abs(result.mu).max()  # By more than a search's error.
         y = int((spreads if varies else np.abs(result.mu[0])).argmax())
     if callable(y):
         if (shape := np.shape(y(result.mu[0]))) != ():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,18 +11,14 @@ from jax.typing import ArrayLike
 
 from clebschjax.core.arrays import constant_array, require_finite, vector
 from clebschjax.geometry.coupled import System, with_x
-from clebschjax.plotting.axes import axes, component_names
+from clebschjax.plotting.axes import Axes, Axes3D, axes, component_names, require_3d
 from clebschjax.plotting.checks import require_type, runs_of, unwrapped
 from clebschjax.plotting.level_sets import zero_set
 from clebschjax.systems import Zeitlin
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from mpl_toolkits.mplot3d import Axes3D
-
 Function = Callable[[jax.Array], Any]
 
-_GRID_POINTS = 32
+_GRID_POINTS = 32  # Along an edge. Fewer show facets, and the time grows as their cube.
 _LIGHT = np.array([0.36, -0.48, 0.8])
 _CASIMIR_COLOR, _ENERGY_COLOR = (1.0, 0.6, 0.15), (0.25, 0.7, 0.35)
 
@@ -68,8 +64,7 @@ def orbit(
         raise ValueError("The algebra has no known Casimir. Pass one as casimir=lambda mu: ....")
     if casimir is not None and not callable(casimir):
         raise TypeError(f"casimir must be a function of mu, but got {casimir!r}.")
-    if ax is not None and axes(ax).name != "3d":
-        raise ValueError('orbit needs three-dimensional axes: make them with projection="3d".')
+    require_3d(ax, "orbit")
     runs = runs_of(solution, "solution", "cj.solve or cj.solve_ensemble", "ts")
     runs = np.asarray(vector(runs, 3, "solution.mu", batched=True))
     require_finite(runs[0, 0], "The first state, which chooses the surfaces,")
@@ -86,10 +81,15 @@ def orbit(
     _draw_surfaces(ax, {color: zero_set(*_sampled(f, start, box)) for color, f in surfaces.items()})
     for run in runs:
         ax.plot(*run.T, **{"color": "tab:red", "zorder": 10, **style})
+    boxed(ax, system, box).locator_params(nbins=5)
+    return ax
+
+
+def boxed(ax: Axes3D, system: System, box: np.ndarray) -> Axes3D:
+    """Return the axes with the limits of a box, to scale, and with the system's labels."""
     x, y, z = component_names(getattr(system, "labels", None), 3)
     ax.set(xlim=box[0], ylim=box[1], zlim=box[2], xlabel=x, ylabel=y, zlabel=z)
     ax.set_box_aspect(np.ptp(box, axis=1), zoom=0.88)
-    ax.locator_params(nbins=5)
     return ax
 
 
@@ -195,12 +195,5 @@ def _draw_surfaces(ax: Axes3D, surfaces: dict[tuple[float, float, float], np.nda
     triangles, faces = np.concatenate(list(surfaces.values())), np.concatenate(colors)
     if len(triangles):
         ax.computed_zorder = False
-        ax.add_collection3d(
-            Poly3DCollection(
-                triangles,
-                facecolors=faces,
-                alpha=0.6,
-                linewidths=0,
-                rasterized=True,
-            )
-        )
+        look = {"alpha": 0.6, "linewidths": 0, "rasterized": True}
+        ax.add_collection3d(Poly3DCollection(triangles, facecolors=faces, **look))
