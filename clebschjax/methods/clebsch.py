@@ -11,11 +11,7 @@ from clebschjax.geometry.canonization import canonize
 from clebschjax.geometry.descent import descent
 from clebschjax.geometry.dual_pair import MAX_DUAL_PAIR_DIM
 from clebschjax.geometry.quick_lift import QuickLift
-from clebschjax.geometry.realizations import (
-    AdjointCopies,
-    factorwise,
-    has_matrix_pairs,
-)
+from clebschjax.geometry.realizations import AdjointCopies, factorwise, has_matrix_pairs
 from clebschjax.geometry.system import LiePoissonSystem
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.gauss.canonical import AutomaticLift, GivenLift

@@ -84,6 +84,26 @@ class Sum(NamedTuple):
         return Sum(value, owed - (value - self.value))
 
 
+class StateSpace:
+    """Where the states y of a stepper lie. They are the run's own u, unless a subclass lifts it."""
+
+    def scale(self, u: Array, step: Step) -> Scale:
+        """The scale for a segment that starts with this step."""
+        return Scale(jnp.ones((), u.dtype))
+
+    def enter(self, u: Sum, scale: Scale) -> tuple[Sum, Any]:
+        """The state y over u, and whether steps can start from it."""
+        return u, True
+
+    def project(self, y: Array, scale: Scale) -> Array:
+        """The u under a state."""
+        return y
+
+    def leave(self, entry: Sum, start: Array, y: Sum, scale: Scale) -> Sum:
+        """As `project`, to more than working precision. The run entered at `entry` as `start`."""
+        return y
+
+
 def power_of_two(size: Array) -> Array:
     """A size with its mantissa cleared, and well within the range of its type. One for zero."""
     precision = jnp.finfo(size.dtype)

@@ -11,7 +11,7 @@ from clebschjax.core.derivatives import pull_back
 from clebschjax.core.status import Status
 from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.projection.invariants import Projection
-from clebschjax.methods.step import Scale, Step, Sum
+from clebschjax.methods.step import Scale, StateSpace, Step, Sum
 
 
 class Tolerance(NamedTuple):
@@ -100,32 +100,18 @@ class Taped(NamedTuple):
 
 
 class Stepper(ABC):
-    """Takes the steps of one run. Its state y is u, unless it overrides `enter` and the rest."""
+    """Takes the steps of one run, on states y that lie in its `space`."""
+
+    space = StateSpace()
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
 
-    def scale(self, u: Array, step: Step) -> Scale:
-        """The scale for a segment that starts with this step."""
-        return Scale(jnp.ones((), u.dtype))
-
-    def enter(self, u: Sum, scale: Scale) -> tuple[Sum, Any]:
-        """The state y over u, and whether the stepper can start from it."""
-        return u, True
-
     def start_from(self, u: Sum, scale: Scale) -> tuple[Sum, Array]:
-        """As `enter`, with a `Status`."""
-        y, accepted = self.enter(u, scale)
+        """The state y over u, and a `Status` that tells whether steps can start from it."""
+        y, accepted = self.space.enter(u, scale)
         status = jnp.where(accepted, Status.SUCCESS.code, Status.NO_LIFT.code)
         return y, jnp.where(jnp.all(jnp.isfinite(u.value)), status, Status.NOT_FINITE.code)
-
-    def project(self, y: Array, scale: Scale) -> Array:
-        """The u under a state."""
-        return y
-
-    def leave(self, entry: Sum, start: Array, y: Sum, scale: Scale) -> Sum:
-        """As `project`, to more than working precision. It entered at `entry` as `start`."""
-        return y
 
     def levels(self, u: Array, step: Step) -> Sum | None:
         """Those of the invariants that it restores, at the start of a step."""

@@ -25,9 +25,8 @@ def joined(past: Solution, onward: Solution, going: np.ndarray) -> Solution:
     end = None if keeps_end else -1
 
     def rows(before: Any, after: Any) -> Any:
-        return np.concatenate(
-            [before[(*[slice(None)] * axis, slice(end))], np.delete(after, 0, axis)], axis
-        )
+        kept = before[(*[slice(None)] * axis, slice(end))]
+        return np.concatenate([kept, np.delete(after, 0, axis)], axis)
 
     shape = np.broadcast_shapes(past.ts.shape[:-1], onward.ts.shape[:-1])
     ts = [
@@ -99,9 +98,8 @@ def _joined_record(past: Record, onward: Record, before: np.ndarray, going: np.n
 
     def rows(old: np.ndarray, new: np.ndarray) -> np.ndarray:
         index = np.maximum(places - before[..., None], 0)
-        shifted = np.take_along_axis(
-            new, np.expand_dims(index, tuple(range(axis + 1, new.ndim))), axis
-        )
+        index = np.expand_dims(index, tuple(range(axis + 1, new.ndim)))
+        shifted = np.take_along_axis(new, index, axis)
         return _where(is_new, old, _where(going, np.nan, shifted))
 
     joined = _in_new_containers(rows, *((x.t, x.mu, x.x) for x in (past, onward)))
@@ -110,9 +108,8 @@ def _joined_record(past: Record, onward: Record, before: np.ndarray, going: np.n
 
 def _where(flags: np.ndarray, before: Any, after: Any) -> Any:
     """The later values where flags along the leading axes are set, and else the earlier ones."""
-    return np.where(
-        flags.reshape(flags.shape + (1,) * (np.ndim(after) - flags.ndim)), after, before
-    )
+    flags = flags.reshape(flags.shape + (1,) * (np.ndim(after) - flags.ndim))
+    return np.where(flags, after, before)
 
 
 def _in_new_containers(combine: Any, before: Any, after: Any) -> Any:

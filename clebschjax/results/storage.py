@@ -71,12 +71,9 @@ def write(path: str | os.PathLike[str], solution: Solution, notes: Mapping[str, 
         "save_every": mark.save_every,
         "values": _outline(solution.values),
         "notes": notes,
-        **(
-            {"extras": {name: _outline(tree) for name, tree in extras.items()}}
-            if version > 1
-            else {}
-        ),
     }
+    if version > 1:
+        header["extras"] = {name: _outline(tree) for name, tree in extras.items()}
     trees = {"values": solution.values, **extras}
     arrays = {
         "format": FORMAT,
@@ -110,12 +107,8 @@ def _extras(solution: Solution) -> dict[str, Any]:
     """The pytrees that later versions add."""
     resumed = {f"resume_{name}": getattr(solution._bookmark, name) for name in _BOOKMARK_EXTRAS}
     event, events = solution.event and dict(vars(solution.event)), solution.events
-    return {
-        "x": solution.x,
-        "event": event,
-        "events": [dict(vars(x)) for x in events] or None,
-        **resumed,
-    }
+    records = [dict(vars(x)) for x in events] or None
+    return {"x": solution.x, "event": event, "events": records, **resumed}
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Solution, dict[str, Any]]:

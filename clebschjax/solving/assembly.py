@@ -60,11 +60,10 @@ def simulate(request: Request) -> Solution:
 def finished(solution: Solution, throw: bool) -> Solution:
     if throw:
         mark, steps = solution._bookmark, solution.stats["steps"]
-        time = (
-            (lambda: mark.t0 + steps * mark.dt)
-            if mark.control is None
-            else lambda: mark.control["time"]
-        )
+
+        def time() -> Any:
+            return mark.t0 + steps * mark.dt if mark.control is None else mark.control["time"]
+
         raise_if_failed(solution, steps, time)
     return solution
 
@@ -88,11 +87,8 @@ def _solution(program: Program, given: Arguments) -> tuple[Solution, Array | Non
     else:
         saved["mu"], saved["x"] = states(program, result.rows[0])
     statistics = result.report.statistics
-    stats = {
-        "steps": result.steps,
-        "sweeps": statistics.sweeps,
-        "newton_iterations": statistics.newton_iterations,
-    }
+    stats = {name: getattr(statistics, name) for name in ("sweeps", "newton_iterations")}
+    stats["steps"] = result.steps
     if given.tolerance is not None:
         stats["rejected"] = statistics.rejected
     listed = result.events[: program.listed]
@@ -118,12 +114,9 @@ def _stop(program: Program, result: Result) -> Stop:
 
 
 def _bookmark(program: Program, given: Arguments, result: Result) -> Bookmark:
-    report, final = result.report, jax.lax.stop_gradient(result.final)
+    report, (final, time) = result.report, jax.lax.stop_gradient((result.final, result.time))
     u, memory, work, counts = report.anchor or Anchor.at(report.end, report.statistics)
-    control = given.tolerance and {
-        "reach": memory.next_dt,
-        "time": jax.lax.stop_gradient(result.time),
-    }
+    control = given.tolerance and {"reach": memory.next_dt, "time": time}
     carried = {"levels": memory.levels, "sides": memory.sides, "counts": counts}
     extras = report.velocity, states(program, final)[1], given.seed, control, carried
     return Bookmark(None, None, None, None, jnp.stack(u), work, final, None, *extras)
@@ -131,11 +124,8 @@ def _bookmark(program: Program, given: Arguments, result: Result) -> Bookmark:
 
 def _saved_times(program: Program, given: Arguments) -> Array:
     """They have the precision of the state, unless that is known not to tell them apart."""
-    xp = (
-        np
-        if all(isinstance(x, np.ndarray | None) for x in (given.t0, given.dt, given.t1, given.ts))
-        else jnp
-    )
+    times = given.t0, given.dt, given.t1, given.ts
+    xp = np if all(isinstance(x, np.ndarray | None) for x in times) else jnp
     if given.ts is not None:
         ts = given.ts
     elif given.dt is None:
@@ -152,6 +142,5 @@ def _saved_times(program: Program, given: Arguments) -> Array:
 def _blurs(ts: np.ndarray, dtype: np.dtype) -> bool:
     """Whether rounding moves some time by a hundredth of the distance to its neighbour."""
     moved, gaps = np.abs(ts.astype(dtype) - ts), np.abs(np.diff(ts))
-    return bool(
-        (100 * np.maximum(moved[..., 1:], moved[..., :-1]) > np.where(gaps > 0, gaps, np.inf)).any()
-    )
+    worst = np.maximum(moved[..., 1:], moved[..., :-1])
+    return bool((100 * worst > np.where(gaps > 0, gaps, np.inf)).any())

@@ -36,29 +36,24 @@ def require_same_jumps(past: Solution, request: Request, going: np.ndarray) -> N
 def require_same_run(past: Solution, onward: Solution, request: Request, going: np.ndarray) -> None:
     """Repeated steps must lead back to the end of the past, or else the velocity must agree."""
     mark, final = past._bookmark, np.where(going[..., None], past._bookmark.final, np.nan)
-    given = request.given._replace(
-        mu=final, x=None, first=np.int32(0 if mark.control else mark.steps)
-    )
+    first = np.int32(0 if mark.control else mark.steps)
+    given = request.given._replace(mu=final, x=None, first=first)
     at_end = request._replace(program=replace(request.program, progress=None), given=given)
     if mark.velocity is not None:
         step = np.abs(mark.dt if mark.control is None else mark.control["reach"])[..., None]
-        expected, found = (
-            [final + step * np.asarray(x)] for x in (mark.velocity, launch(_velocity, at_end))
-        )
+        velocities = mark.velocity, launch(_velocity, at_end)
+        expected, found = ([final + step * np.asarray(x)] for x in velocities)
     else:
         if past.mu is None:
             expected, saved = launch(_observed, at_end), onward.values
         elif past.q is None:
-            expected, saved = (
-                jax.tree.leaves((final[..., : past.mu.shape[-1]], mark.x)),
-                (onward.mu, onward.x),
-            )
+            expected = jax.tree.leaves((final[..., : past.mu.shape[-1]], mark.x))
+            saved = onward.mu, onward.x
         else:
             expected, saved = np.split(final, 2, axis=-1), (onward.q, onward.p)
         found = [np.take(np.asarray(x), 0, going.ndim) for x in jax.tree.leaves(saved)]
-    if not all(
-        _agree(np.asarray(old)[going], new[going]) for old, new in zip(expected, found, strict=True)
-    ):
+    pairs = zip(expected, found, strict=True)
+    if not all(_agree(np.asarray(old)[going], new[going]) for old, new in pairs):
         raise ValueError(
             "Repeating the end of the run does not lead to its last state, so the system or "
             "args differ from those it was made with. Pass the same ones, or start a new run "

@@ -62,9 +62,8 @@ def run_member(program: Program, given: Arguments) -> Result:
     report, times = outcome.report, inputs.times
     steps = report.statistics.steps + times.first
     status = _status(program, given, times, report)
-    count = (
-        len(given.ts) if given.ts is not None else 2 if given.saves is None else len(given.saves)
-    )
+    due = given.saves if given.ts is None else given.ts
+    count = 2 if due is None else len(due)
     rows = [masked(x[:count], status != 0) for x in outcome.rows]
     time = times.time(report.end.clock)
     return Result(rows, _firings(outcome, status != 0), status, steps, time, outcome.final, report)

@@ -125,21 +125,16 @@ def checked_x(
 
 def _is_list_of_numbers(value: Any) -> bool:
     """Whether a value is an array written as a list. A tuple stays a pytree."""
-    plain = (
-        (type(item) in (int, float, complex) or _is_list_of_numbers(item) for item in value)
-        if isinstance(value, list)
-        else ()
-    )
-    return isinstance(value, list) and len(value) > 0 and all(plain)
+    if not isinstance(value, list) or not value:
+        return False
+    return all(type(item) in (int, float, complex) or _is_list_of_numbers(item) for item in value)
 
 
 def _checked_leaf(value: Any, name: str, members: int | None) -> Any:
-    is_complex = not isinstance(value, str) and np.iscomplexobj(value)
-    leaf = (
-        (value if isinstance(value, Array) else np.asarray(value))
-        if is_complex
-        else floats(value, name)
-    )
+    if isinstance(value, str) or not np.iscomplexobj(value):
+        leaf = floats(value, name)
+    else:
+        leaf = value if isinstance(value, Array) else np.asarray(value)
     if members is not None and leaf.shape[:1] != (members,):
         raise ValueError(
             f"{name} must have {members} rows, one for each member, got shape {leaf.shape}. "

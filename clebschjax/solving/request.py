@@ -123,9 +123,8 @@ def prepare(system: System, states: Any, options: Options) -> Request:
     row_bytes = (members or 1) * _row_bytes(program, states)
     mesh = None if members is None else chosen_mesh(options.mesh, jax.tree.leaves(given))
     require_memory(row_bytes, times.rows, times.steps, mesh)
-    method.check(
-        system.algebra, None if options.past or options.lifted else inputs.concrete(states)
-    )
+    is_new = not (options.past or options.lifted)
+    method.check(system.algebra, inputs.concrete(states) if is_new else None)
     given = given._replace(saves=times.saves())
 
     listed = sum(x.name.startswith("events") for x in events)
@@ -236,8 +235,6 @@ def member_seeds(key: Array, members: int | None) -> Array:
 
     if members is None:
         return seed(key, 0)
-    return (
-        jax.vmap(seed, (0, None))(key, 0)
-        if key.shape
-        else jax.vmap(seed, (None, 0))(key, jnp.arange(members))
-    )
+    if key.shape:
+        return jax.vmap(seed, (0, None))(key, 0)
+    return jax.vmap(seed, (None, 0))(key, jnp.arange(members))

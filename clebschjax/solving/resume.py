@@ -106,9 +106,8 @@ def resume(
             past = filled_in(past, onward, stalled, missing)
     if not only_finishes:
         with own_settings():
-            going = np.asarray(past.success) & ~np.asarray(
-                past.event.occurred if past.event else False
-            )
+            stopped = np.asarray(past.event.occurred if past.event else False)
+            going = np.asarray(past.success) & ~stopped
         onward = _continued(system, past, _onward(past, options, members), going)
         with own_settings():
             past = joined(past, onward, going)
@@ -165,10 +164,8 @@ def _require_continuable(system: System, past: Solution) -> None:
             "resume takes the result of solve, solve_ensemble or solve_canonical, got one from "
             "inside jit or grad, or from vmap. Start a new run from its last state."
         )
-    entries, dim = (
-        mark.final.shape[-1] - _size_of_x(past),
-        system.algebra.dim * (1 + (past.q is not None)),
-    )
+    entries = mark.final.shape[-1] - _size_of_x(past)
+    dim = system.algebra.dim * (1 + (past.q is not None))
     if entries != dim:
         raise ValueError(
             f"The solution's states have {entries} entries, and the system's {dim}. "
@@ -189,16 +186,10 @@ def _require_alike(system: System, past: Solution, given: dict[str, Any], events
             f"The run was made with {len(past.events)} events, got {events}. Pass the same events=."
         )
     stops = np.shape(mark.carried["sides"])[-1] > events if events else past.event is not None
-    given = given | {
-        "x0": system if isinstance(system, CoupledSystem) else None,
-        "noise": system.noise,
-    }
+    x0 = system if isinstance(system, CoupledSystem) else None
+    given = given | {"x0": x0, "noise": system.noise}
     had = {"ts": mark.save_every == 0, "save_fn": past.mu is None, "stop": stops}
-    had |= {
-        "t1": mark.control is not None,
-        "x0": mark.x is not None,
-        "noise": mark.seed is not None,
-    }
+    had |= {"t1": bool(mark.control), "x0": mark.x is not None, "noise": mark.seed is not None}
     for name, value in given.items():
         if (was := had[name]) != (value is not None):
             raise ValueError(
@@ -223,11 +214,8 @@ def _onward(past: Solution, asked: Options, members: int | None) -> Options:
     if ts is not None:
         more = np.asarray(inputs.checked_times(ts, "ts", _time_type(past), members))
         shape = np.broadcast_shapes(np.shape(end), more.shape[:-1])
-        parts = (
-            np.broadcast_to(end, shape)[..., None],
-            np.broadcast_to(more, (*shape, more.shape[-1])),
-        )
-        ts = np.concatenate(parts, axis=-1)
+        more = np.broadcast_to(more, (*shape, more.shape[-1]))
+        ts = np.concatenate([np.broadcast_to(end, shape)[..., None], more], axis=-1)
     return replace(options, ts=ts, save_every=1 if ts is not None else mark.save_every)
 
 

@@ -72,9 +72,8 @@ def chosen_method(system: System, asked: Options, dtype: np.dtype) -> Method:
 
 def checked(asked: Options, program: Program, members: int | None) -> Times:
     kind, dtype, past = program.time_type, program.dynamics.dtype, asked.past or Past()
-    every = (
-        None if asked.save_every is None else inputs.static_integer(asked.save_every, "save_every")
-    )
+    if (every := asked.save_every) is not None:
+        every = inputs.static_integer(every, "save_every")
     if asked.ts is not None and every != 1:
         raise ValueError(f"Give ts or save_every, got both (save_every={every}). Drop one.")
     arrays: dict[str, Any] = dict.fromkeys(["dt", "t1", "ts", "jumps", "tolerance"])
@@ -82,9 +81,8 @@ def checked(asked: Options, program: Program, members: int | None) -> Times:
     if asked.ts is not None:
         arrays["ts"] = inputs.checked_times(asked.ts, "ts", kind, members)
     if asked.jumps is not None and np.size(jumps := inputs.floats(asked.jumps, "jumps")):
-        arrays["jumps"] = inputs.checked_times(
-            jumps if jumps.ndim else jumps[None], "jumps", kind, members
-        )
+        jumps = jumps if jumps.ndim else jumps[None]
+        arrays["jumps"] = inputs.checked_times(jumps, "jumps", kind, members)
     rows = None if asked.ts is None else arrays["ts"].shape[-1]
     if asked.is_controlled:
         if every not in (1, None):
@@ -93,9 +91,8 @@ def checked(asked: Options, program: Program, members: int | None) -> Times:
                 "no meaning. Give the times to save at as ts."
             )
         each = [] if members is None else [(members,)]
-        t0, t1 = (
-            inputs.checked_number(getattr(asked, name), name, kind, *each) for name in ("t0", "t1")
-        )
+        t0 = inputs.checked_number(asked.t0, "t0", kind, *each)
+        t1 = inputs.checked_number(asked.t1, "t1", kind, *each)
         tolerance = _tolerance(asked, program, dtype)
         arrays |= {"t0": t0, "t1": t1, "last": np.int32(1), "tolerance": tolerance}
         _require_within(arrays["ts"], t0, t1, "Raise t1")
@@ -121,14 +118,12 @@ def checked(asked: Options, program: Program, members: int | None) -> Times:
 
 
 def _tolerance(asked: Options, program: Program, dtype: np.dtype) -> Tolerance:
-    rtol = inputs.checked_number(
-        _RTOLS[dtype.itemsize] if asked.rtol is None else asked.rtol, "rtol", dtype
-    )
+    rtol = _RTOLS[dtype.itemsize] if asked.rtol is None else asked.rtol
+    rtol = inputs.checked_number(rtol, "rtol", dtype)
     dynamics, atol = program.dynamics, None
     if asked.atol is not None:
-        atol = inputs.checked_number(
-            asked.atol, "atol", dtype, *{(dynamics.algebra.dim,), (dynamics.size,)}
-        )
+        shapes = {(dynamics.algebra.dim,), (dynamics.size,)}
+        atol = inputs.checked_number(asked.atol, "atol", dtype, *shapes)
         if (known := concrete(atol)) is not None and (known < 0).any():
             raise ValueError(f"atol must not be negative, got {asked.atol}.")
         if atol.ndim:
@@ -164,11 +159,9 @@ def _require_within(ts: Any, start: Any, end: Any, remedy: str) -> None:
         start, end, time = (
             float(np.broadcast_to(x, outside.shape)[place]) for x in (start, end, ts)
         )
-        digits = next(
-            k
-            for k in range(6, 18)
-            if k == 17 or f"{time:.{k}g}" not in (f"{start:.{k}g}", f"{end:.{k}g}")
-        )
+        digits = 6
+        while digits < 17 and f"{time:.{digits}g}" in (f"{start:.{digits}g}", f"{end:.{digits}g}"):
+            digits += 1
         whose = f" for member {place[0]}" if outside.ndim == 2 else ""
         raise ValueError(
             f"ts must lie within the run, from {start:.{digits}g} to {end:.{digits}g}, got "
@@ -199,7 +192,10 @@ def require_resolved_run(t0: Any, t1: Any, tolerance: Tolerance, steps: Any = No
 
 
 def _is_blurred(t0: Any, dt: Any, last: Any, rtol: Any) -> bool:
-    """Whether the times are too coarse for a step, or their distance from zero for a tolerance."""
+    """Whether the times are too coarse for a step, or their distance from zero for a tolerance.
+
+    A share of a step that is under a hundred times the tolerance is lost among a run's own errors.
+    """
     by_distance = rtol > 0 and sampling.time_rounding(t0, dt, 0) > 100 * rtol * abs(dt)
     return dt != 0 and (by_distance or sampling.time_rounding(t0, dt, last) > _BLUR * abs(dt))
 

@@ -120,12 +120,7 @@ class ErrorControl(Controller):
         return Verdict(active & taken, *choose(active, (after, counted), (state, statistics)))
 
     def _next(
-        self,
-        state: ControllerState,
-        attempt: Attempt,
-        ratio: Array,
-        taken: Array,
-        failed: Array,
+        self, state: ControllerState, attempt: Attempt, ratio: Array, taken: Array, failed: Array
     ) -> ControllerState:
         """The state after a step. The next one waits for this, so its arithmetic is short."""
         stepper, length = self._stepper, jnp.abs(attempt.step.dt)

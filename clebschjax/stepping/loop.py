@@ -147,7 +147,7 @@ class Run:
         )
 
         def unlift(y: Sum) -> Array:
-            return stepper.leave(at.u, loop.entered, y, scale).value
+            return stepper.space.leave(at.u, loop.entered, y, scale).value
 
         ends = Dense(attempt.start, attempt.end, None)
         interior = Interior(self.problem, stepper, inputs, at.clock, end, step, ends, unlift)

@@ -145,7 +145,7 @@ class ReverseSweep:
             )
             return _Sweep(back.turn - 1, found, history, back.solved & solved)
 
-        project = partial(stepper.project, scale=scale)
+        project = partial(stepper.space.project, scale=scale)
         (of_y,) = pull_back(project, loop.y.value, [0], after.cotangents.u)
         arrived = ~loop.checkpoint.clock.is_before(after.position.clock)
         history = stepper.first_history(backward=True)
@@ -153,7 +153,7 @@ class ReverseSweep:
         _, found, _, solved = repeat(lambda back: back.turn > 0, step_back, start)
 
         def enter(u: Array) -> Array:
-            return stepper.enter(Sum(u, at.u.error), scale)[0].value
+            return stepper.space.enter(Sum(u, at.u.error), scale)[0].value
 
         (of_u,) = pull_back(enter, at.u.value, [0], found.u)
         return found._replace(u=of_u), solved & (loop.statistics.status == 0)

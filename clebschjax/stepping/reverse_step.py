@@ -113,7 +113,7 @@ class Reversal:
         if isinstance(saver, TimeSaver):
             points.append(_Points(before.saved, now.saved, self._row, partial(self._given, saver)))
         else:
-            project, due = partial(stepper.project, scale=scale), now.saved > before.saved
+            project, due = partial(stepper.space.project, scale=scale), now.saved > before.saved
             found = self.through_row(found, before.saved, end, project, y, due)
         if log is not None:
             points.append(self._firings(log, before, now, last))
@@ -123,7 +123,7 @@ class Reversal:
 
         def interior(dense: Dense, inputs: Inputs) -> Interior:
             def unlift(y: Sum) -> Array:
-                return stepper.project(y.value, scale)
+                return stepper.space.project(y.value, scale)
 
             place = inputs, before.clock, end, step(inputs)
             return Interior(self.run.problem, stepper, *place, dense, unlift, reversible=True)
@@ -168,7 +168,7 @@ class Reversal:
         def restarted(point: tuple[Array, Array, Inputs]) -> tuple[Array, Array]:
             t, u, inputs = point
             state, lag = self.run.restart(inputs, clock, firing._replace(t=t, u=u))
-            return stepper.enter(state, scale)[0].value, lag
+            return stepper.space.enter(state, scale)[0].value, lag
 
         def pulled() -> tuple[Cotangents, list[Array]]:
             point = firing.t, firing.u, self.inputs

@@ -50,7 +50,7 @@ def _segment(run: Run, entry: RunState, active: Array, limit: Position | None) -
             enter_segment(stepper, entry._replace(outputs=so_far.outputs), scale, active),
         )
         at, was = loop.checkpoint, so_far.statistics
-        at = at._replace(u=stepper.leave(at.u, loop.entered, loop.y, scale))
+        at = at._replace(u=stepper.space.leave(at.u, loop.entered, loop.y, scale))
         statistics = loop.statistics.with_work(was.sweeps, was.newton_iterations)
         statistics = statistics._replace(steps=jnp.maximum(statistics.steps, was.steps))
         return RunState(*choose(active, (at, statistics), so_far[:2]), loop.outputs)
@@ -84,7 +84,10 @@ def segment_scale(run: Run, at: Checkpoint) -> Scale:
     if at.controller is not None:
         after = run.controller.propose(at.clock, at.controller, None)
         step = step._replace(dt=run.controller.inputs.times.length(at.clock, after))
-    scale, tolerance = run.steppers[-1].scale(at.u.value, step), run.controller.inputs.tolerance
+    scale, tolerance = (
+        run.steppers[-1].space.scale(at.u.value, step),
+        run.controller.inputs.tolerance,
+    )
     if tolerance is None or tolerance.atol is None:
         return scale
     # What has sunk below atol may be all noise, which its stages need not resolve.

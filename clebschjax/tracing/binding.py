@@ -102,10 +102,9 @@ def _program(wanted: Wanted, layout: ArgsLayout, time_type: np.dtype) -> tuple[P
             return None
         function = with_x(system, function, name)
 
-        def on_arrays(t: Array, mu: Array, x: Array, inputs: Any) -> Any:
-            return finish(
-                function(t, mu, x_layout and x_layout.rebuilt(x), layout.rebuilt(inputs[0]))
-            )
+        def on_arrays(t: Array, mu: Array, x: Any, inputs: Any) -> Any:
+            x, args = x_layout and x_layout.rebuilt(x), layout.rebuilt(inputs[0])
+            return finish(function(t, mu, x, args))
 
         return checks.without_effects(trace(on_arrays, signature, passed), name)
 

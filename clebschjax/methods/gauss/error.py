@@ -28,16 +28,13 @@ def local_error(dynamics: Dynamics, step: Step, u: Array, changes: Array) -> Arr
     first = dynamics.velocity(start[0], u, step.args)
 
     def sweep(_: Array, reference: Array) -> Array:
-        slopes = at_points(
-            partial(dynamics.velocity, args=step.args), dynamics.cost, times, u + reference
-        )
-        return step.length * (
-            nodes[1:, None] * first[None] + contract(jnp.asarray(integrals), slopes - first[None])
-        )
+        velocity = partial(dynamics.velocity, args=step.args)
+        slopes = at_points(velocity, dynamics.cost, times, u + reference)
+        linear = nodes[1:, None] * first[None]
+        return step.length * (linear + contract(jnp.asarray(integrals), slopes - first[None]))
 
-    return (
-        lax.fori_loop(0, stages + 1, sweep, contract(jnp.asarray(guess), changes))[-1] - changes[-1]
-    )
+    reference = lax.fori_loop(0, stages + 1, sweep, contract(jnp.asarray(guess), changes))
+    return reference[-1] - changes[-1]
 
 
 def tangent_error(

@@ -8,14 +8,13 @@ from jax import Array
 
 from clebschjax.methods.dynamics import Dynamics, Function
 from clebschjax.methods.gauss.tableau import Tableau
-from clebschjax.methods.step import Scale, Step, Sum, power_of_two
+from clebschjax.methods.step import Scale, StateSpace, Step, power_of_two
 
 
-class Scheme(ABC):
+class Scheme(StateSpace, ABC):
     """A step y ↦ y + increment(K, y), where K solves the stage equations K = sweep(K, y).
 
-    The state y is u, unless the scheme overrides `enter`, `project` and `leave`. The unknowns K
-    are proportional to dt for short steps, and are compared with one.
+    The unknowns K are proportional to dt for short steps, and are compared with one.
 
     Attributes:
         shape: The shape of K, with the stages first.
@@ -45,25 +44,13 @@ class Scheme(ABC):
         return None
 
     def scale(self, u: Array, step: Step) -> Scale:
-        """The scale for this step and some that follow. A force may be what sets it."""
+        """A force may be what sets it."""
         mu, x = self.dynamics.split(u)
         size = jnp.abs(mu)
         if self.dynamics.force is not None:
             push = step.length * self.dynamics.force(step.t + step.dt / 2, mu, x, step.args)
             size = jnp.maximum(size, jnp.abs(push))
         return Scale(power_of_two(size.max()))
-
-    def enter(self, u: Sum, scale: Scale) -> tuple[Sum, Any]:
-        """The state y over u, and whether the scheme can start from it."""
-        return u, True
-
-    def project(self, y: Array, scale: Scale) -> Array:
-        """The u under a state."""
-        return y
-
-    def leave(self, entry: Sum, start: Array, y: Sum, scale: Scale) -> Sum:
-        """As `project`, to more than working precision. The run entered at `entry` as `start`."""
-        return y
 
     def is_sound(self, y: Array) -> Array:
         """Whether the scheme can go on from this state."""

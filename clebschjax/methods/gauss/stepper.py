@@ -1,7 +1,7 @@
 """Steps of a scheme with stage equations. Its interior is a shorter step from the same state."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from clebschjax.methods.stages.predictor import History, Predictor, rescaled, ta
 from clebschjax.methods.stages.reversible import solution
 from clebschjax.methods.stages.solver import Stages, StageSolver
 from clebschjax.methods.stages.sweeps import MAX_SWEEPS
-from clebschjax.methods.step import Scale, Step, Sum
+from clebschjax.methods.step import Step, Sum
 from clebschjax.methods.stepper import AdaptiveStepper, Attempt, Course, Estimate, Taped
 
 # An entry counts as no smaller than this fraction of the largest of its kind. Otherwise the steps
@@ -44,7 +44,7 @@ class GaussStepper(AdaptiveStepper):
 
     def __init__(self, scheme: Scheme, course: Course, sweeps: bool, last_resort: bool) -> None:
         super().__init__(scheme.dynamics)
-        self.scheme, self.order = scheme, 2 * scheme.shape[0]
+        self.scheme, self.space, self.order = scheme, scheme, 2 * scheme.shape[0]
         self._is_adaptive = course.tolerance is not None
         margin, slack, alternates = _leeway(scheme, course)
         most = _MOST_AFTER_A_CLOSE_GUESS if scheme.continues else _MOST_SWEEPS
@@ -62,18 +62,6 @@ class GaussStepper(AdaptiveStepper):
             lambda k, at: self._sweep(k, *at)[0], lambda _: 1, margin, slack
         )
         self._part = jax.jit(self._part_of_a_step)
-
-    def scale(self, u: Array, step: Step) -> Scale:
-        return self.scheme.scale(u, step)
-
-    def enter(self, u: Sum, scale: Scale) -> tuple[Sum, Any]:
-        return self.scheme.enter(u, scale)
-
-    def project(self, y: Array, scale: Scale) -> Array:
-        return self.scheme.project(y, scale)
-
-    def leave(self, entry: Sum, start: Array, y: Sum, scale: Scale) -> Sum:
-        return self.scheme.leave(entry, start, y, scale)
 
     def clear_round_off(self, u: Sum, levels: Sum, step: Step) -> tuple[Sum, Sum]:
         point = lax.stop_gradient((u.value, levels.value))

@@ -72,7 +72,7 @@ def located(interior: Interior, firing: Firing, wanted: Array, order: int) -> tu
         return t, u, leading
 
     fixed = interior.without_derivatives()
-    fixed = replace(fixed, unlift=lambda y: fixed.stepper.project(y.value, fixed.step.scale))
+    fixed = replace(fixed, unlift=lambda y: fixed.stepper.space.project(y.value, fixed.step.scale))
     _, (of_t, of_u, slope) = jax.jvp(partial(at, fixed), (fraction,), (jnp.ones_like(fraction),))
     for _ in range(order):
         t, u, value = at(interior, fraction)
