@@ -34,6 +34,9 @@ from clebschjax.stability.equilibria import equilibria
 from clebschjax.stability.equilibrium import equilibrium
 from clebschjax.stability.periodic import periodic_orbit
 
+# isort: split
+from clebschjax import moved  # noqa: F401  # Last, since it refers to modules of every layer.
+
 __all__ = [
     "RK4",
     "Auto",
