@@ -4,6 +4,7 @@ The stored pickles refer to the functions of this module by name, so those must 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -79,9 +80,10 @@ def exports():
     return {name: x for name, x in found.items() if callable(x)}
 
 
-def failure():
+def failure(function, **options):
+    """The error of a call that fails. Each function has its own kind of `.solution`."""
     try:
-        cj.solve(BODY, MU, 0.1, 2, args={"inertia": np.zeros(3)}, method=cj.RK4())
+        function(BODY, MU, args={"inertia": np.zeros(3)}, **options)
     except cj.SolverError as error:
         return error
 
@@ -154,13 +156,14 @@ RUNS = {
 }
 OTHERS = {
     "exports": exports,
-    "SolverError": failure,
+    "SolverError": lambda: failure(cj.solve, dt=0.1, steps=2, method=cj.RK4()),
+    "error of a spectrum": lambda: failure(cj.lyapunov_spectrum, dt=0.1, steps=20, method=cj.RK4()),
     "Status": lambda: list(cj.Status),
     "canonize": lambda: cj.canonize(BODY),
     "drift": lambda: cj.drift(BODY, RUNS["single"]()),
     "dual_pair": lambda: cj.dual_pair(algebras.so3()),
     "find_casimirs": lambda: cj.find_casimirs(algebras.se2(), 2),
-    "lyapunov_spectrum": lambda: cj.lyapunov_spectrum(BODY, MU, dt=0.1, steps=20),
+    "lyapunov_spectrum": lambda: cj.lyapunov_spectrum(BODY, MU, dt=0.1, steps=20, method=cj.RK4()),
     "poincare_section": lambda: cj.poincare_section(
         BODY, MU, first, dt=0.1, steps=200, max_crossings=3
     ),
@@ -170,6 +173,7 @@ SIGNALS = {}
 
 if hasattr(cj, "CoupledSystem"):  # Since the second release.
     METHODS["Conservative"] = lambda: cj.Conservative(2, 3)
+    OTHERS["error of suggest_step"] = lambda: failure(cj.suggest_step, t1=1.0, rtol=1e-3)
     SIGNALS |= {
         "piecewise_constant": lambda: cj.piecewise_constant([1, 2j, 3], times=[0, 1, 5, 6]),
         "spline": lambda: cj.spline([0.0, 1.0, 3.0, 0.5, 2.0], 0.0, 2.0),
@@ -244,6 +248,10 @@ if hasattr(cj, "Event"):  # Since the third.
         "Lattice": lambda: systems.Lattice([[0.0], [1.0], [2.5]], [[0, 1], [1, 2]]),
         "periodic Lattice": lambda: systems.Lattice.kagome(2),
         "equilibrium": lambda: cj.equilibrium(BODY, [0.1, 0.0, 1.0]),
+        # A result stores the number of the reason for its verdict, so those must keep their order.
+        "every verdict": lambda: replace(
+            OTHERS["equilibrium"](), _reason=np.arange(17, dtype="i4")
+        ),
         "equilibria": lambda: cj.equilibria(BODY, MU),
         "periodic_orbit": lambda: cj.periodic_orbit(BODY, BODY.example_state, 10.7),
         "follow": lambda: cj.follow(BODY, inertia_at, (0.7, 1.4), resolution=4),

@@ -42,8 +42,10 @@ def assert_holds(actual, recorded, path=""):
     elif isinstance(recorded, np.ndarray) and recorded.dtype.kind in "fc":
         size = np.abs(recorded[np.isfinite(recorded)]).max(initial=0)
         np.testing.assert_allclose(actual, recorded, 0, ROUND_OFF * size, err_msg=path, strict=True)
-    else:
+    elif isinstance(recorded, np.ndarray):
         np.testing.assert_array_equal(actual, recorded, path, strict=True)
+    else:
+        assert actual == recorded, path
 
 
 def assert_continues(release, name, solution, **options):
