@@ -47,6 +47,11 @@ def context_of(equation: Equation) -> Iterator[None]:
         yield
 
 
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    """Those among some operands or results that are not literals."""
+    return [x for x in atoms if not isinstance(x, Literal)]
+
+
 def inner_jaxprs(equation: Equation) -> Iterator[Jaxpr]:
     return jaxprs_in_params(equation.params)
 
@@ -120,19 +125,23 @@ def scopes(equation: Equation) -> str:
     return str(equation.source_info.name_stack)
 
 
-def expansion(equation: Equation) -> Jaxpr | None:
-    """What one of JAX's high-level primitives stands for. None for any other."""
-    if equation.primitive.name != "call_hi_primitive":
-        return None
-    expand = jax.make_jaxpr(lambda *x: equation.primitive.to_lojax(*x, **equation.params))
+def called(equation: Equation) -> Jaxpr:
+    """The jaxpr of a call, or the one that a high-level primitive stands for."""
+    primitive, params = equation.primitive, equation.params
+    if primitive.name != "call_hi_primitive":
+        return params.get("jaxpr") or params["call_jaxpr"]
+    expand = jax.make_jaxpr(lambda *x: primitive.to_lojax(*x, **params))
     return expand(*(variable.aval for variable in equation.invars))
 
 
-def scan_counts(equation: Equation) -> tuple[int, int]:
-    """How many operands of a scan are constants, and how many it carries."""
-    if "num_consts" in equation.params:
-        return equation.params["num_consts"], equation.params["num_carry"]
-    constants, carried, _ = equation.params["ft_in"].update(equation.invars).unpack()
+def loop_counts(equation: Equation) -> tuple[int, int]:
+    """The lengths of the first two groups among the operands of a `while` or a `scan`."""
+    params = equation.params
+    if "cond_nconsts" in params:
+        return params["cond_nconsts"], params["body_nconsts"]
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].update(equation.invars).unpack()
     return len(list(constants)), len(list(carried))
 
 

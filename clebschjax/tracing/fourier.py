@@ -15,17 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from clebschjax.core.unstable import (
-    Equation,
-    Jaxpr,
-    Literal,
-    Tracer,
-    apply,
-    context_of,
-    equations,
-    opened,
-    pruned,
-)
+from clebschjax.core.unstable import Tracer, apply, equations, pruned
+from clebschjax.jaxprs.interpreter import Interpreter, Visit
+from clebschjax.jaxprs.primitives import PLAIN_CALLS
 from clebschjax.tracing.traced import Traced, trace
 
 # Sums of sums would otherwise double their terms again and again.
@@ -79,39 +71,26 @@ def with_fewer_transforms(function: Traced) -> Traced:
 
     def merged(*arguments: Any) -> Array:
         constants, *operands = function.operands(*arguments)
-        walk = _Walk()
-        return walk.array(*walk.call(function.jaxpr, constants, operands))
+        merger = _Merger()
+        return merger.array(*merger.run(function.jaxpr, operands, constants=constants))
 
     if not function.has("fft"):
         return function
     return min(function, trace(merged, function.signature, None), key=count)
 
 
-class _Walk:
+class _Merger(Interpreter):
     """An evaluation that puts off linear operations. A value that waits is a list of terms."""
 
     def __init__(self) -> None:
         self._images: dict[Hashable, tuple[Any, Array]] = {}
 
-    def call(self, closed: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
-        jaxpr = opened(closed)[0]
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-        def read(x: Any) -> Any:
-            return x.val if isinstance(x, Literal) else values[x]
-
-        for equation in jaxpr.eqns:
-            operands = list(map(read, equation.invars))
-            if equation.primitive.name == "jit":
-                inner = equation.params["jaxpr"]
-                results = self.call(inner, opened(inner)[1], operands)
-            elif (waiting := _put_off(equation, operands)) is not None:
-                results = [waiting]
-            else:
-                with context_of(equation):
-                    results = apply(equation, *map(self.array, operands))
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+    def results(self, visit: Visit, operands: list[Any]) -> Sequence[Any]:
+        if visit.name in PLAIN_CALLS:
+            return visit.enter(operands)
+        if (waiting := _put_off(visit, operands)) is not None:
+            return [waiting]
+        return super().results(visit, list(map(self.array, operands)))
 
     def array(self, value: Any) -> Array:
         """A value itself. Terms that end in the same map are added before it."""
@@ -135,21 +114,21 @@ class _Walk:
         return reduce(lambda x, factor: x * jnp.asarray(factor).astype(x.dtype), factors, image)
 
 
-def _put_off(equation: Equation, operands: list[Any]) -> Any:
+def _put_off(visit: Visit, operands: list[Any]) -> Any:
     """The result of a linear equation, as a value that waits. None for any other."""
-    name, avals = equation.primitive.name, [x.aval for x in (*equation.invars, *equation.outvars)]
-    if len(equation.outvars) != 1 or not operands:
+    name, avals = visit.name, [*visit.in_avals, *visit.out_avals]
+    if len(visit.out_avals) != 1 or not operands:
         return None
     is_scalar = len(avals) == 2 and getattr(avals[0], "shape", None) == ()
     if is_scalar and name == "convert_element_type" and _is_zero(operands[0]):
-        return np.asarray(operands[0]).real.astype(avals[1].dtype)
+        return np.asarray(operands[0]).real.astype(visit.dtype)
     if not all(getattr(getattr(x, "dtype", 0), "kind", "") in ("f", "c") for x in avals):
         return None
-    if not avals[-1].shape:
+    if not visit.shape:
         return None
     if is_scalar and name == "broadcast_in_dim" and avals[0].dtype.kind == "f":
-        return _Uniform(operands[0], *apply(equation, *operands))
-    full = [x.shape == avals[-1].shape and x.dtype == avals[-1].dtype for x in avals]
+        return _Uniform(operands[0], *apply(visit.equation, *operands))
+    full = [x.shape == visit.shape and x.dtype == visit.dtype for x in avals]
     if name in ("add", "add_any", "sub") and all(full):
         first, second = map(_terms, operands)
         terms = first + (_scaled(second, -1.0) if name == "sub" else second)
@@ -158,42 +137,34 @@ def _put_off(equation: Equation, operands: list[Any]) -> Any:
         return _scaled(_terms(operands[0]), -1.0)
     for k in _FACTORS.get(name, ()):
         if full[1 - k] and (factor := _factor(operands[k], avals[k])) is not None:
-            return _scaled(
-                _terms(operands[1 - k]), 1 / jnp.asarray(factor) if name == "div" else factor
-            )
-    if name == "complex" and _is_zero(operands[1]) and avals[0].shape == avals[-1].shape:
+            factor = 1 / jnp.asarray(factor) if name == "div" else factor
+            return _scaled(_terms(operands[1 - k]), factor)
+    if name == "complex" and _is_zero(operands[1]) and avals[0].shape == visit.shape:
         return _after(_terms(operands[0]), _COMPLEX)
     if name == "pad" and not _is_zero(operands[1]):
         return None
-    return _mapped(equation, _terms(operands[0]), operands[1:])
+    return _mapped(visit, _terms(operands[0]), operands[1:])
 
 
-def _mapped(equation: Equation, terms: list[_Term], rest: list[Any]) -> list[_Term] | None:
+def _mapped(visit: Visit, terms: list[_Term], rest: list[Any]) -> list[_Term] | None:
     """Terms after a map. Moves in a row are one map, so the order in which they come is lost."""
-    name, operand, result = (
-        equation.primitive.name,
-        equation.invars[0].aval,
-        equation.outvars[0].aval,
-    )
-
-    if name == "fft" and equation.params["fft_type"] == lax.FftType.IFFT:
-        # Reverse mode swaps the two complex transforms, so both are written as one.
-        lengths = equation.params["fft_lengths"]
-        terms = _after(
-            _transformed(_after(terms, _CONJUGATE), lax.FftType.FFT, lengths), _CONJUGATE
-        )
-        return _scaled(terms, 1 / prod(lengths))
+    name, equation, operand = visit.name, visit.equation, visit.in_avals[0]
     if name == "fft":
-        return _transformed(terms, equation.params["fft_type"], equation.params["fft_lengths"])
+        kind, lengths = visit.params["fft_type"], visit.params["fft_lengths"]
+        if kind != lax.FftType.IFFT:
+            return _transformed(terms, kind, lengths)
+        # Reverse mode swaps the two complex transforms, so both are written as one.
+        terms = _transformed(_after(terms, _CONJUGATE), lax.FftType.FFT, lengths)
+        return _scaled(_after(terms, _CONJUGATE), 1 / prod(lengths))
     if name in ("conj", "real") and operand.dtype.kind == "c":
         return _after(terms, _CONJUGATE if name == "conj" else _REAL)
-    if (
-        name == "convert_element_type"
-        and jnp.finfo(result.dtype).bits == jnp.finfo(operand.dtype).bits > 16
-    ):
-        step = _COMPLEX if result.dtype.kind == "c" else _REAL
-        return terms if result.dtype == operand.dtype else _after(terms, step)
-    if (move := _move(equation)) is None:
+    if name == "convert_element_type":
+        # A change of precision rounds, and there is no complex type of 16 bits a part.
+        if not jnp.finfo(visit.dtype).bits == jnp.finfo(operand.dtype).bits > 16:
+            return None
+        step = _COMPLEX if visit.dtype.kind == "c" else _REAL
+        return terms if visit.dtype == operand.dtype else _after(terms, step)
+    if (move := _move(visit)) is None:
         return None
 
     def moved(term: _Term) -> _Term:
@@ -201,14 +172,11 @@ def _mapped(equation: Equation, terms: list[_Term], rest: list[Any]) -> list[_Te
         if maps and maps[-1].places is not None:
             maps, last = maps[:-1], maps[-1]
         places = move(last.places)
-        if not np.array_equal(places, _numbered(last.shape)):
-            key = last.shape, places.shape, places.tobytes()
-            maps += (
-                _Map(
-                    key, lambda x: apply(equation, last.function(x), *rest)[0], places, last.shape
-                ),
-            )
-        return term._replace(maps=maps)
+        if np.array_equal(places, _numbered(last.shape)):
+            return term._replace(maps=maps)
+        key = last.shape, places.shape, places.tobytes()
+        both = _Map(key, lambda x: apply(equation, last.function(x), *rest)[0], places, last.shape)
+        return term._replace(maps=(*maps, both))
 
     return list(map(moved, terms))
 
@@ -235,13 +203,13 @@ def _after(terms: list[_Term], step: _Map) -> list[_Term]:
     return [x._replace(maps=extended(x.maps)) for x in terms]
 
 
-def _move(equation: Equation) -> Callable[[Any], np.ndarray] | None:
+def _move(visit: Visit) -> Callable[[Any], np.ndarray] | None:
     """What an equation does, in NumPy, if it only moves entries and pads them."""
-    name, params = equation.primitive.name, equation.params
+    name, params = visit.name, visit.params
     if name == "transpose":
         return lambda x: x.transpose(params["permutation"])
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
-        return lambda x: x.reshape(equation.outvars[0].aval.shape)
+        return lambda x: x.reshape(visit.shape)
     if name == "slice":
         ranges = params["start_indices"], params["limit_indices"], params["strides"] or repeat(1)
         window = tuple(map(slice, *ranges))

@@ -4,16 +4,19 @@ A signal leaves marks in the jaxpr, with its argument and its jumps or knots. Wh
 a linear function of the time alone, the marks give those times as a function of `args`.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import lru_cache, partial
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from clebschjax.core.unstable import Equation, Jaxpr, Literal, apply, equations, opened
-from clebschjax.tracing.degree import CALLS, degrees
+from clebschjax.core.unstable import Equation, equations
+from clebschjax.jaxprs.interpreter import Interpreter, Visit
+from clebschjax.jaxprs.primitives import CALLS
+from clebschjax.tracing.degree import degrees
 from clebschjax.tracing.traced import Signature, Traced, trace
 
 
@@ -37,16 +40,17 @@ def declared_jumps(
 
     It returns an array for each mark, with a row for each entry of the argument.
     """
-    is_mark = partial(_is_mark, "declare_knots" if knots else "declare_jumps")
-    marked = [function for function in functions if any(map(is_mark, equations(function.jaxpr)))]
-    if not marked:
+    name = "declare_knots" if knots else "declare_jumps"
+    counts = [sum(_is_mark(name, x) for x in equations(function.jaxpr)) for function in functions]
+    if not any(counts):
         return None, False
 
     def marks(*arguments: Any) -> list[Array]:
-        found: list[Array] = []
-        for function in marked:
-            _evaluate(function.jaxpr, *function.operands(*arguments), is_mark=is_mark, found=found)
-        return found
+        search = _Marks(name)
+        for function in compress(functions, counts):
+            constants, *operands = function.operands(*arguments)
+            search.run(function.jaxpr, operands, constants=constants)
+        return search.found
 
     jaxpr = trace(marks, signature, None).jaxpr
     states = range(1, 2 + (signature.x is not None))
@@ -54,8 +58,7 @@ def declared_jumps(
     of_time = degrees(jaxpr, [k == 0 for k in range(len(jaxpr.invars))])
     timed = [k for k in range(0, len(of_time), 2) if of_time[k] and not any(of_state[k : k + 2])]
     linear = [k for k in timed if of_time[k : k + 2] == [1, 0]]
-    count = sum(is_mark(x) for function in marked for x in equations(function.jaxpr))
-    missed = len(linear) < len(timed) or len(of_time) < 2 * count
+    missed = len(linear) < len(timed) or len(of_time) < 2 * sum(counts)
 
     def times(t: Array, *others: Any) -> list[Array]:
         zero, one = jnp.zeros_like(t), jnp.ones_like(t)
@@ -76,23 +79,19 @@ def _is_mark(name: str, equation: Equation) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"] == name
 
 
-def _evaluate(
-    jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any, is_mark: Any, found: list[Array]
-) -> None:
-    """Run a jaxpr, and add the two operands of each mark to `found`. Loops are not entered."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-    for equation in jaxpr.eqns:
-        operands = [x.val if isinstance(x, Literal) else values[x] for x in equation.invars]
-        if is_mark(equation):
-            found.extend(map(jnp.asarray, operands))
-        for inner, own in _entered(equation, operands):
-            _evaluate(*opened(inner), *own, is_mark=is_mark, found=found)
-        values.update(zip(equation.outvars, apply(equation, *operands), strict=True))
+class _Marks(Interpreter):
+    """An evaluation that adds the two operands of each mark to `found`. Loops are not entered."""
 
+    def __init__(self, name: str) -> None:
+        self._name, self.found = name, list[Array]()
 
-def _entered(equation: Equation, operands: list[Any]) -> Iterator[tuple[Jaxpr, list[Any]]]:
-    params = equation.params
-    if equation.primitive.name in CALLS:
-        yield params.get("call_jaxpr") or params["jaxpr"], operands
-    elif equation.primitive.name == "cond":
-        yield from ((arm, operands[1:]) for arm in params["branches"])
+    def results(self, visit: Visit, operands: list[Any]) -> Sequence[Any]:
+        if _is_mark(self._name, visit.equation):
+            self.found.extend(map(jnp.asarray, operands))
+        elif visit.name in CALLS:
+            # Only to search it. The results come from the call itself, with its own derivative.
+            visit.enter(operands)
+        elif visit.name == "cond":
+            for branch in visit.params["branches"]:
+                visit.run(branch, operands[1:])
+        return super().results(visit, operands)

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from clebschjax.core.derivatives import nonzero, restricted
+from clebschjax.jaxprs.primitives import CUSTOM
 from clebschjax.tracing.traced import Signature, Traced, trace
-
-# Only a function with one of these can lack a derivative, or have one that its jaxpr does not show.
-CUSTOM = "custom_jvp_call", "custom_vjp_call", "pure_callback", "ffi_call", "custom_vmap_call"
 
 
 def with_tangent(function: Traced, signature: Signature) -> tuple[Traced, str | None]:

@@ -28,16 +28,14 @@ from clebschjax.core.unstable import (
     used_inputs,
     without_mesh,
 )
+from clebschjax.jaxprs.primitives import MOVES
 
 # A constant up to this size is part of the program, where its zeros and ones cost nothing.
 _LARGEST_CONSTANT = 4096
 # These parameters are Python functions that give derivatives. They are compared by tracing those.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 # These cost nothing of their own, or in the case of sums about as much as what they add up.
-_MOVES = frozenset({
-    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split", "concatenate"),
-    *("stack", "unstack", "pad", "convert_element_type", "gather", "iota", "add_any"),
-})  # fmt: skip
+_FREE = MOVES - {"rev", "tile"} | {"convert_element_type", "gather", "iota", "add_any"}
 
 
 class Signature(NamedTuple):
@@ -131,7 +129,7 @@ def trace(function: Callable[..., Any], signature: Signature, passed: list[Any] 
 
 def _operations(equation: Equation) -> int:
     name = equation.primitive.name
-    if name in _MOVES or not equation.outvars or any(inner_jaxprs(equation)):
+    if name in _FREE or not equation.outvars or any(inner_jaxprs(equation)):
         return 0
     size = prod(equation.outvars[0].aval.shape)
     if name == "dot_general":

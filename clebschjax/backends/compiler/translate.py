@@ -1,8 +1,7 @@
-"""Walking a jaxpr, with a rule for each primitive that is known exactly."""
+"""From a jaxpr to a graph, with a rule for each primitive that is known exactly."""
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from math import inf, prod
 from typing import Any, TypeGuard
 
@@ -32,8 +31,9 @@ from clebschjax.backends.compiler.arrays.tables import (
 from clebschjax.backends.compiler.graph import INDEX, MAX_NODES, Buffer, Graph, Unsupported
 from clebschjax.backends.compiler.numbers import Number
 from clebschjax.backends.compiler.sites import Sites
-from clebschjax.core.masked import is_algebraic
-from clebschjax.core.unstable import Equation, Jaxpr, Literal, ShapedArray, expansion, opened
+from clebschjax.core.unstable import Jaxpr, ShapedArray, opened
+from clebschjax.jaxprs.interpreter import Interpreter, Visit
+from clebschjax.jaxprs.primitives import COMPOSITE
 
 Rule = Callable[..., Any]
 
@@ -49,30 +49,19 @@ _BOND_WORK = 12
 _WIDEST_INPUT = 64
 
 
-@dataclass(frozen=True)
-class Site:
+class KernelVisit(Visit):
     """An equation that is being translated."""
 
-    graph: Graph
-    equation: Equation
-
     @property
-    def name(self) -> str:
-        """That of the primitive."""
-        return self.equation.primitive.name
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """That of the first result."""
-        return self.equation.outvars[0].aval.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        """That of the first result."""
-        return self.equation.outvars[0].aval.dtype
+    def graph(self) -> Graph:
+        return self.interpreter.graph
 
     def type_of(self, operand: int) -> np.dtype:
-        return self.equation.invars[operand].aval.dtype
+        return self.in_avals[operand].dtype
+
+    def number(self, value: Any) -> Number:
+        """A constant in the type of the first result."""
+        return numbers.constant(self.graph, value, self.dtype)
 
     def each(self, function: Callable[..., Number], *arrays: Value, costly: bool = False) -> Value:
         """Apply a function entry by entry, as `algebraic` as it is here even if that is put off.
@@ -80,10 +69,10 @@ class Site:
         A long result is filled by a loop if an operand is in a local buffer, or if it would take
         many operations to write out.
         """
-        graph, algebraic = self.graph, self.graph.algebraic
+        graph = self.graph
 
         def as_here(*entries: Number) -> Number:
-            outer, graph.algebraic = graph.algebraic, algebraic
+            outer, graph.algebraic = graph.algebraic, self.algebraic
             result = function(*entries)
             graph.algebraic = outer
             return result
@@ -105,7 +94,7 @@ class Site:
 
 
 def rule(*names: str, ignoring: Sequence[str] = ()) -> Callable[[Rule], Rule]:
-    """Register function(site, *operands, **parameters) for some primitives.
+    """Register function(visit, *operands, **parameters) for some primitives.
 
     It serves only equations whose parameters are its keywords, and any that it is `ignoring`.
     """
@@ -116,14 +105,14 @@ def rule(*names: str, ignoring: Sequence[str] = ()) -> Callable[[Rule], Rule]:
         required = {x.name for x in parameters if x.name in keywords and x.default is x.empty}
         ignored = _IMMATERIAL.union(ignoring)
 
-        def apply(site: Site, *operands: Value) -> Any:
-            given = site.equation.params
+        def apply(visit: KernelVisit, *operands: Value) -> Any:
+            given = visit.params
             for name, value in given.items():
                 if not (name in keywords or name in ignored or value in _USUAL.get(name, ())):
-                    raise site.refuse(f"with {name}={value}")
+                    raise visit.refuse(f"with {name}={value}")
             if missing := required.difference(given):
-                raise site.refuse(f"without {min(missing)}")
-            return function(site, *operands, **{k: given[k] for k in keywords if k in given})
+                raise visit.refuse(f"without {min(missing)}")
+            return function(visit, *operands, **{k: given[k] for k in keywords if k in given})
 
         _RULES.update(dict.fromkeys(names, apply))
         return function
@@ -131,40 +120,32 @@ def rule(*names: str, ignoring: Sequence[str] = ()) -> Callable[[Rule], Rule]:
     return register
 
 
-def call(graph: Graph, closed: Jaxpr, arguments: Sequence[Value]) -> list[Value]:
-    """Add the equations of a jaxpr to the graph."""
-    jaxpr, constants = opened(closed)
-    values = dict(zip(jaxpr.invars, arguments, strict=True))
-    for variable, constant in zip(jaxpr.constvars, constants, strict=True):
-        _check(variable.aval)
-        values[variable] = from_constant(graph, constant, variable.aval.dtype)
+class _Translator(Interpreter):
+    """Adds the equations of a jaxpr to a graph."""
 
-    def read(x: Any) -> Value:
-        aval = x.aval
-        return from_constant(graph, x.val, aval.dtype) if isinstance(x, Literal) else values[x]
+    visit_type = KernelVisit
 
-    inherited = graph.algebraic
-    for equation in jaxpr.eqns:
-        graph.algebraic = is_algebraic(equation, inherited)
-        results = _apply(Site(graph, equation), list(map(read, equation.invars)))
-        values.update(zip(equation.outvars, results, strict=True))
-    graph.algebraic = inherited
-    return list(map(read, jaxpr.outvars))
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
 
+    def constant(self, value: Any, aval: Any) -> Value:
+        _check(aval)
+        return from_constant(self.graph, value, aval.dtype)
 
-def _apply(site: Site, operands: list[Value]) -> list[Value]:
-    equation = site.equation
-    if (expanded := expansion(equation)) is not None:
-        return call(site.graph, expanded, operands)
-    if site.name not in _RULES:
-        raise site.refuse("")
-    try:
-        for variable in equation.outvars:
-            _check(variable.aval)
-    except Unsupported as error:
-        raise site.refuse(f"with {error}") from None
-    results = _RULES[site.name](site, *operands)
-    return results if equation.primitive.multiple_results else [results]
+    def results(self, visit: KernelVisit, operands: list[Value]) -> list[Value]:
+        if visit.name in COMPOSITE:
+            return visit.enter(operands)
+        if visit.name not in _RULES:
+            raise visit.refuse("")
+        try:
+            for aval in visit.out_avals:
+                _check(aval)
+        except Unsupported as error:
+            raise visit.refuse(f"with {error}") from None
+        outer, self.graph.algebraic = self.graph.algebraic, visit.algebraic
+        results = _RULES[visit.name](visit, *operands)
+        self.graph.algebraic = outer
+        return results if visit.equation.primitive.multiple_results else [results]
 
 
 def _check(aval: Any) -> None:
@@ -206,7 +187,7 @@ def translate(
     token = LATTICE.set(sites.count if sites else inf)
     try:
         with np.errstate(all="ignore"):
-            results = call(graph, closed, list(map(given, range(len(shared)))))
+            results = _Translator(graph).run(closed, list(map(given, range(len(shared)))))
             return graph, [returned(*pair) for pair in enumerate(results)]
     finally:
         LATTICE.reset(token)

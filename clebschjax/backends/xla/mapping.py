@@ -15,12 +15,12 @@ from clebschjax.backends.xla.fusion import without_recomputation
 from clebschjax.core.unstable import (
     Equation,
     Jaxpr,
-    Literal,
     ShapedArray,
     equations,
     evaluate,
     inner_jaxprs,
     opened,
+    variables,
 )
 
 # A CPU works on what fits its caches. Any other device takes as many members as it has room for.
@@ -72,22 +72,20 @@ def widest_block(each: int, on_cpu: bool) -> int:
 def working_bytes(closed: Jaxpr) -> int:
     """The most memory that the arrays of a jaxpr take at one time, apart from its arguments."""
     jaxpr = opened(closed)[0]
-    alive = {x for x in jaxpr.outvars if not isinstance(x, Literal)}.difference(jaxpr.invars)
+    alive = set(variables(jaxpr.outvars)).difference(jaxpr.invars)
     given = {*jaxpr.invars, *jaxpr.constvars}
     size = peak = sum(map(_bytes, alive))
     for equation in reversed(jaxpr.eqns):
-        needed = {x for x in equation.invars if not isinstance(x, Literal)} - alive - given
+        needed = set(variables(equation.invars)) - alive - given
         results = alive.intersection(equation.outvars)
         after, size = size, size + sum(map(_bytes, needed)) - sum(map(_bytes, results))
-        peak = max(
-            peak, max(after, size) + max(map(working_bytes, inner_jaxprs(equation)), default=0)
-        )
+        within = max(map(working_bytes, inner_jaxprs(equation)), default=0)
+        peak = max(peak, max(after, size) + within)
         alive |= needed
         alive -= results
     return peak
 
 
 def _bytes(variable: Any) -> int:
-    return getattr(variable.aval, "size", 0) * getattr(
-        getattr(variable.aval, "dtype", None), "itemsize", 0
-    )
+    aval = variable.aval
+    return getattr(aval, "size", 0) * getattr(getattr(aval, "dtype", None), "itemsize", 0)

@@ -8,7 +8,7 @@ branches around them.
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import groupby
 from typing import Any
 
@@ -19,23 +19,25 @@ from jax import Array, ShapeDtypeStruct
 from clebschjax.core.unstable import (
     Equation,
     Jaxpr,
-    Literal,
     Primitive,
     ShapedArray,
-    apply,
+    called,
     equations,
+    evaluate,
     inner_jaxprs,
     opened,
+    variables,
 )
+from clebschjax.jaxprs.interpreter import Interpreter, Visit
+from clebschjax.jaxprs.primitives import CALLS
 
 Host = Callable[[str, Any], Sequence[Any]]
 """A Python function of a name and an array, which returns some arrays."""
 
-_CALLS = "jit", "closed_call", "custom_jvp_call"
 _CACHED_PIECES = 64
 _executables: OrderedDict[Any, Callable[..., Any]] = OrderedDict()
 
-_host_p = Primitive("clebschjax_host")
+_host_p, _piece_p = Primitive("clebschjax_host"), Primitive("clebschjax_piece")
 _host_p.multiple_results = True
 _host_p.def_abstract_eval(lambda _, name, results: results)
 
@@ -54,71 +56,82 @@ class Staged:
         self._function = partial(
             function, lambda name, x: _host_p.bind(x, name=name, results=types)
         )
-        self._programs: dict[Any, tuple[_Program, Any]] = {}
-        self._program_for(example)
+        self._jaxprs: dict[Any, tuple[Jaxpr, Any]] = {}
+        self._cut = cache(_cut)
+        self._jaxpr_for(example)
 
     def __call__(self, host: Host, *inputs: Any) -> Any:
-        program, tree = self._program_for(inputs)
-        return tree.unflatten(program(host, *jax.tree.leaves(inputs)))
+        jaxpr, tree = self._jaxpr_for(inputs)
+        return tree.unflatten(_InPython(host, self._cut).call(jaxpr, jax.tree.leaves(inputs)))
 
-    def _program_for(self, inputs: Any) -> tuple["_Program", Any]:
+    def _jaxpr_for(self, inputs: Any) -> tuple[Jaxpr, Any]:
         leaves, tree = jax.tree.flatten(inputs)
         key = tree, tuple((aval.shape, aval.dtype) for aval in map(jax.typeof, leaves))
-        if key not in self._programs:
+        if key not in self._jaxprs:
             jaxpr, outputs = jax.make_jaxpr(self._function, return_shape=True)(*inputs)
-            self._programs[key] = _Program(jaxpr), jax.tree.structure(outputs)
-        return self._programs[key]
+            for x in filter(_calls_host, equations(jaxpr)):
+                if x.primitive.name not in {_host_p.name, "cond", "while", *CALLS}:
+                    raise NotStageableError(x.primitive.name)
+            self._jaxprs[key] = jaxpr, jax.tree.structure(outputs)
+        return self._jaxprs[key]
 
 
-class _Program:
-    """A jaxpr as a list of stages, each with the variables that it reads and those that it sets."""
+class _InPython(Interpreter):
+    """Cuts each jaxpr that it reaches, and runs the pieces and what lies between them."""
 
-    def __init__(self, closed: Jaxpr) -> None:
-        self._jaxpr, self._constants = opened(closed)
-        self._stages: list[tuple[Callable[..., Any], Sequence[Any], Sequence[Any]]] = []
-        needed = set(_variables(self._jaxpr.outvars))
-        for calls_host, group in groupby(reversed(self._jaxpr.eqns), _calls_host):
-            backward = list(group)
-            if calls_host:
-                self._stages += [(_in_python(x), x.invars, x.outvars) for x in backward]
-            else:
-                piece = _Piece(backward[::-1], needed)
-                self._stages.append((piece, piece.inputs, piece.outputs))
-            needed.update(*(_variables(equation.invars) for equation in backward))
-        self._stages.reverse()
+    def __init__(self, host: Host, cut: Callable[[Jaxpr], Jaxpr]) -> None:
+        self._host, self._cut = host, cut
 
-    def __call__(self, host: Host, *arguments: Any) -> list[Any]:
-        variables = [*self._jaxpr.constvars, *self._jaxpr.invars]
-        values = dict(zip(variables, [*self._constants, *arguments], strict=True))
-        for stage, inputs, outputs in self._stages:
-            values.update(zip(outputs, stage(host, *_read(values, inputs)), strict=True))
-        return _read(values, self._jaxpr.outvars)
+    def call(self, closed: Jaxpr, arguments: Sequence[Any]) -> list[Any]:
+        return self.run(self._cut(closed), arguments, constants=opened(closed)[1])
+
+    def constant(self, value: Any, aval: Any) -> Any:
+        return value if isinstance(value, Array) else np.asarray(value, aval.dtype)
+
+    def results(self, visit: Visit, operands: list[Any]) -> Sequence[Any]:
+        params = visit.params
+        if visit.name == _piece_p.name:
+            return params["piece"].executable(*operands)
+        if visit.name == _host_p.name:
+            return self._host(params["name"], *operands)
+        if visit.name == "cond":
+            return self.call(params["branches"][int(np.asarray(operands[0]))], operands[1:])
+        if visit.name == "while":
+            tested, given, state = visit.loop_parts(operands)
+            while np.asarray(self.call(params["cond_jaxpr"], [*tested, *state])[0]):
+                state = self.call(params["body_jaxpr"], [*given, *state])
+            return state
+        return self.call(called(visit.equation), operands)
+
+
+def _cut(closed: Jaxpr) -> Jaxpr:
+    """A jaxpr with one equation for each piece."""
+    jaxpr, stages = opened(closed)[0], list[Equation]()
+    needed = set(variables(jaxpr.outvars))
+    for calls_host, group in groupby(reversed(jaxpr.eqns), _calls_host):
+        piece = list(group)[::-1]
+        stages[:0] = piece if calls_host else [_Piece(jaxpr, piece, needed).equation]
+        needed.update(*(variables(x.invars) for x in piece))
+    return jaxpr.replace(eqns=stages)
 
 
 class _Piece:
     """Consecutive equations that do not call the host. They are compiled when first reached."""
 
-    def __init__(self, piece: list[Equation], needed: set[Any]) -> None:
-        self._equations = piece
+    def __init__(self, whole: Jaxpr, piece: list[Equation], needed: set[Any]) -> None:
         made = dict.fromkeys(x for equation in piece for x in equation.outvars)
-        read = dict.fromkeys(x for equation in piece for x in _variables(equation.invars))
-        self.inputs = [x for x in read if x not in made]
-        self.outputs = [x for x in made if x in needed]
-
-    def __call__(self, _: Host, *arguments: Any) -> list[Array]:
-        return self._executable(*arguments)
+        read = dict.fromkeys(x for equation in piece for x in variables(equation.invars))
+        inputs, outputs = [x for x in read if x not in made], [x for x in made if x in needed]
+        self._jaxpr = whole.replace(constvars=[], invars=inputs, outvars=outputs, eqns=piece)
+        self.equation = piece[0].replace(
+            primitive=_piece_p, params={"piece": self}, invars=inputs, outvars=outputs
+        )
 
     @cached_property
-    def _executable(self) -> Callable[..., list[Array]]:
-        def piece(*arguments: Array) -> list[Array]:
-            values = dict(zip(self.inputs, arguments, strict=True))
-            for equation in self._equations:
-                results = apply(equation, *_read(values, equation.invars))
-                values.update(zip(equation.outvars, results, strict=True))
-            return _read(values, self.outputs)
-
-        types = (ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in self.inputs)
-        return _compile(jax.jit(piece, keep_unused=True).lower(*types))
+    def executable(self) -> Callable[..., list[Array]]:
+        piece = jax.jit(partial(evaluate, self._jaxpr, ()), keep_unused=True)
+        types = (ShapeDtypeStruct(x.shape, x.dtype) for x in self._jaxpr.in_avals)
+        return _compile(piece.lower(*types))
 
 
 def _compile(lowered: Any) -> Callable[..., list[Array]]:
@@ -134,44 +147,6 @@ def _compile(lowered: Any) -> Callable[..., list[Array]]:
     return executable
 
 
-def _in_python(equation: Equation) -> Callable[..., Sequence[Any]]:
-    """A function of the host and the operands, for an equation that calls the host."""
-    name, params = equation.primitive.name, equation.params
-    if equation.primitive is _host_p:
-        return lambda host, x: host(params["name"], x)
-    if name == "cond":
-        branches = list(map(_Program, params["branches"]))
-        return lambda host, index, *operands: branches[int(np.asarray(index))](host, *operands)
-    if name == "while":
-        programs = _Program(params["cond_jaxpr"]), _Program(params["body_jaxpr"])
-        return partial(_loop, *programs, params["cond_nconsts"], params["body_nconsts"])
-    if name in _CALLS:
-        return _Program(next(x for x in params.values() if hasattr(x, "eqns")))
-    raise NotStageableError(name)
-
-
-def _loop(
-    condition: _Program, body: _Program, first: int, second: int, host: Host, *operands: Any
-) -> Sequence[Any]:
-    """The operands are the `first` constants of the condition, those of the body, and the state."""
-    state: Sequence[Any] = operands[first + second :]
-    while np.asarray(condition(host, *operands[:first], *state)[0]):
-        state = body(host, *operands[first : first + second], *state)
-    return state
-
-
 def _calls_host(equation: Equation) -> bool:
     within = (x for inner in inner_jaxprs(equation) for x in equations(inner))
     return any(x.primitive is _host_p for x in (equation, *within))
-
-
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [x for x in atoms if not isinstance(x, Literal)]
-
-
-def _read(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
-    return [_constant(x) if isinstance(x, Literal) else values[x] for x in atoms]
-
-
-def _constant(literal: Any) -> np.ndarray:
-    return np.asarray(literal.val, literal.aval.dtype)

@@ -18,7 +18,8 @@ from clebschjax.backends.compiler.rules import control, indexing, products, shap
 from clebschjax.backends.cuda import driver, ptx
 from clebschjax.backends.kernel import compile_for_cuda, compile_kernel
 from clebschjax.core.masked import ALGEBRAIC
-from clebschjax.core.unstable import Primitive, equations, evaluate, expansion, opened
+from clebschjax.core.unstable import Primitive, called, equations, evaluate, opened
+from clebschjax.jaxprs.primitives import CALLS
 from tests.backends import entry_steps, moving_steps  # noqa: F401
 from tests.backends.cuda import emulator
 from tests.backends.long_steps import long_arrays
@@ -180,8 +181,8 @@ def test_the_ptx_of_random_programs_agrees_with_jax(seed, plan, way, monkeypatch
 def primitives_in(jaxpr):
     for equation in equations(jaxpr):
         yield equation.primitive.name
-        if (expanded := expansion(equation)) is not None:
-            yield from primitives_in(expanded)
+        if equation.primitive.name == "call_hi_primitive":
+            yield from primitives_in(called(equation))
 
 
 def test_the_programs_use_every_rule_for_which_this_jax_has_a_primitive():
@@ -191,4 +192,4 @@ def test_the_programs_use_every_rule_for_which_this_jax_has_a_primitive():
     used = {name for seed in range(PARTS) for name in primitives_in(quick_program(seed)[0])}
     if "closed_call" in used:
         used.add("eval_jaxpr")
-    assert existing.intersection(translate._RULES) - used == set()
+    assert existing.intersection([*translate._RULES, *CALLS]) - used == set()

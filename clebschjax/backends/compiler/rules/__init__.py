@@ -1,7 +1,6 @@
 """The meaning of each of JAX's primitives in a kernel. Importing this registers the rules."""
 
 from clebschjax.backends.compiler.rules import (  # noqa: F401
-    calls,
     control,
     elementwise,
     functions,

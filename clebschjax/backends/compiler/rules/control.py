@@ -1,10 +1,10 @@
-"""Loops and branches.
+"""Loops, branches and callbacks.
 
 Members that run side by side take the same way through a kernel. A loop turns, and an arm is
 entered, if any of them needs it, and the others then `keep` their values.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from itertools import islice
@@ -29,23 +29,35 @@ from clebschjax.backends.compiler.arrays.tables import (
     unrolled,
     whole,
 )
-from clebschjax.backends.compiler.graph import Graph, Node
-from clebschjax.backends.compiler.rules.indexing import SCATTERS
-from clebschjax.backends.compiler.translate import Site, call, rule
+from clebschjax.backends.compiler.graph import INDEX, Callback, Graph, Node
+from clebschjax.backends.compiler.rules.shapes import zeros
+from clebschjax.backends.compiler.translate import KernelVisit, rule
 from clebschjax.core.masked import RARE
-from clebschjax.core.unstable import Equation, Jaxpr, opened, scan_counts, scopes
+from clebschjax.core.unstable import Equation, Jaxpr, called, loop_counts, opened, scopes
+from clebschjax.jaxprs.primitives import CALLS, SCATTERS
 
 
 @rule("clebschjax_anyone")
-def _anyone(site: Site, flag: Value) -> Value:
+def _anyone(visit: KernelVisit, flag: Value) -> Value:
     """A member that has not taken the way here stands still, and so would never let a loop end."""
-    return each(lambda x: site.graph.anyone(s.both(site.graph.mask, x)), flag)
+    return each(lambda x: visit.graph.anyone(s.both(visit.graph.mask, x)), flag)
 
 
 @rule("clebschjax_total")
-def _total(site: Site, count: Value) -> Value:
-    graph = site.graph
+def _total(visit: KernelVisit, count: Value) -> Value:
+    graph = visit.graph
     return each(lambda x: graph.node("total", x.dtype, s.select(graph.mask, x, 0)), count)
+
+
+@rule("debug_callback", ignoring=["partitioned"])
+def _callback(
+    visit: KernelVisit, *operands: Value, callback: Callable[..., Any], effect: Any
+) -> Any:
+    scalars = all(not x.shape and visit.type_of(k) == INDEX for k, x in enumerate(operands))
+    if not scalars or "Ordered" in type(effect).__name__:
+        raise visit.refuse("")
+    visit.graph.region.effects.append(Callback(callback, [read(x, ()) for x in operands]))
+    return []
 
 
 class _State:
@@ -54,9 +66,11 @@ class _State:
     A bulky array always has a buffer.
     """
 
-    def __init__(self, site: Site, values: Sequence[Value], in_place: Sequence[bool]) -> None:
-        self._types = [variable.aval for variable in site.equation.outvars[: len(values)]]
-        self._graph = graph = site.graph
+    def __init__(
+        self, visit: KernelVisit, values: Sequence[Value], in_place: Sequence[bool]
+    ) -> None:
+        self._types = visit.out_avals[: len(values)]
+        self._graph = graph = visit.graph
         self._stored = {
             k: writable(graph, values[k], aval.dtype)
             for k, aval in enumerate(self._types)
@@ -130,25 +144,20 @@ def _within(graph: Graph, mask: Node) -> Iterator[None]:
     graph.mask, graph.scope = outer
 
 
-@rule("while")
+@rule("while", ignoring=["cond_nconsts", "body_nconsts"])
 def _while(
-    site: Site,
-    *operands: Value,
-    cond_jaxpr: Jaxpr,
-    body_jaxpr: Jaxpr,
-    cond_nconsts: int,
-    body_nconsts: int,
+    visit: KernelVisit, *operands: Value, cond_jaxpr: Jaxpr, body_jaxpr: Jaxpr
 ) -> list[Value]:
-    graph, fixed = site.graph, cond_nconsts + body_nconsts
-    in_place = [_updates(site.equation, k) for k in range(fixed, len(operands))]
-    state, going, flags = _State(site, operands[fixed:], in_place), graph.mask, np.empty(0)
+    graph, (tested, given, start) = visit.graph, visit.loop_parts(operands)
+    in_place = [_writes(body_jaxpr, len(given) + k) for k in range(len(start))]
+    state, going, flags = _State(visit, start, in_place), graph.mask, np.empty(0)
 
     def test(nodes: Sequence[Node]) -> Node:
         nonlocal going, flags
         # The arrays belong to the scope outside, so that the test cannot update them in place.
-        arguments = [*operands[:cond_nconsts], *state.arrays(nodes)]
+        arguments = [*tested, *state.arrays(nodes)]
         with _within(graph, graph.mask):
-            flags = unrolled(*call(graph, cond_jaxpr, arguments))
+            flags = unrolled(*visit.run(cond_jaxpr, arguments))
         going = s.both(graph.mask, reduce(s.either, flags.flat, s.invert(always(graph))))
         return going
 
@@ -160,35 +169,35 @@ def _while(
     def body(nodes: list[Node]) -> list[Node]:
         with _within(graph, going):
             before = state.arrays(nodes)
-            after = call(graph, body_jaxpr, [*operands[cond_nconsts:fixed], *before])
+            after = visit.run(body_jaxpr, [*given, *before])
             after = list(map(where_going, after, before)) if flags.shape else after
             return _keep(going, state.nodes(after), nodes)
 
     def loop() -> list[Node]:
         return graph.loop(state.first, test, body)
 
-    if RARE in scopes(site.equation):
+    if RARE in scopes(visit.equation):
         return state.arrays(graph.branch(test(state.first), loop, state.first, rare=True))
     return state.arrays(loop())
 
 
 @rule("scan", ignoring=["num_consts", "num_carry", "ft_in", "ft_out", "unroll"])
-def _scan(site: Site, *operands: Value, jaxpr: Jaxpr, length: int, reverse: bool) -> list[Value]:
-    graph, (fixed, carried) = site.graph, scan_counts(site.equation)
-    mapped = range(fixed + carried, len(operands))
-    sources = [_by_rows(graph, operands[k], site.type_of(k)) for k in mapped]
-    types = [variable.aval for variable in site.equation.outvars[carried:]]
-    results = [Stored.empty(graph, aval.shape, aval.dtype) for aval in types]
+def _scan(
+    visit: KernelVisit, *operands: Value, jaxpr: Jaxpr, length: int, reverse: bool
+) -> list[Value]:
+    graph, (given, start, stacks) = visit.graph, visit.loop_parts(operands)
+    carried, first = len(start), len(given) + len(start)
+    sources = [_by_rows(graph, x, visit.type_of(k)) for k, x in enumerate(stacks, first)]
+    results = [Stored.empty(graph, aval.shape, aval.dtype) for aval in visit.out_avals[carried:]]
     if not length:
-        return [*operands[fixed : fixed + carried], *(x.whole() for x in results)]
-    in_place = [_updates(site.equation, k) for k in range(fixed, fixed + carried)]
-    state = _State(site, operands[fixed : fixed + carried], in_place)
+        return [*start, *(x.whole() for x in results)]
+    state = _State(visit, start, [_writes(jaxpr, k) for k in range(len(given), first)])
 
     def body(turn: Node, nodes: list[Node]) -> list[Node]:
         i = s.sub(length - 1, turn) if reverse else turn
         rows = [_row(x, i) for x in sources]
         with _within(graph, graph.mask):
-            after = call(graph, jaxpr, [*operands[:fixed], *state.arrays(nodes), *rows])
+            after = visit.run(jaxpr, [*given, *state.arrays(nodes), *rows])
             for result, row in zip(results, after[carried:], strict=True):
                 result.fill(_as_row(row), corner=[i, *[0] * len(row.shape)])
             return state.nodes(after[:carried])
@@ -220,40 +229,37 @@ def _as_row(array: Value) -> Value:
 
 @rule("cond")
 def _cond(
-    site: Site,
+    visit: KernelVisit,
     index: Value,
     *operands: Value,
     branches: Sequence[Jaxpr],
     branches_platforms: Sequence[Any] | None = None,
 ) -> list[Value]:
-    graph, which = site.graph, read(index, ())
+    graph, which = visit.graph, read(index, ())
     if branches_platforms is not None:
-        return call(graph, branches[_default(site, branches_platforms)], operands)
+        return visit.run(branches[_default(visit, branches_platforms)], operands)
     if which.op == "constant":
-        return call(graph, branches[int(np.clip(which.detail, 0, len(branches) - 1))], operands)
+        return visit.run(branches[int(np.clip(which.detail, 0, len(branches) - 1))], operands)
 
     def taken(k: int) -> Node:
         if which.op == "convert" and which.args[0].dtype == bool:
             return which.args[0] if k == 1 else s.both(s.invert(which.args[0]), k == 0)
         return s.eq(s.minimum(s.maximum(which, 0), len(branches) - 1), k)
 
-    def zeros(aval: Any) -> Value:
-        return np.broadcast_to(filled((), [numbers.constant(graph, 0, aval.dtype)]), aval.shape)
-
     # An arm without equations costs nothing, and so serves as the value when no other is entered.
     empty = next((k for k, arm in enumerate(branches) if not opened(arm)[0].eqns), None)
     if empty is None:
-        values = [zeros(variable.aval) for variable in site.equation.outvars]
+        values = [zeros(graph, aval) for aval in visit.out_avals]
     else:
-        values = call(graph, branches[empty], operands)
-    state = _State(site, values, [False] * len(values))
+        values = visit.run(branches[empty], operands)
+    state = _State(visit, values, [False] * len(values))
 
     def merged(nodes: list[Node], k: int) -> list[Node]:
         mask = s.both(graph.mask, taken(k))
 
         def arm() -> list[Node]:
             with _within(graph, mask):
-                return _keep(mask, state.nodes(call(graph, branches[k], operands)), nodes)
+                return _keep(mask, state.nodes(visit.run(branches[k], operands)), nodes)
 
         return graph.branch(mask, arm, nodes)
 
@@ -264,32 +270,30 @@ def _cond(
 
 
 @rule("platform_index")
-def _platform_index(site: Site, *, platforms: Sequence[Any]) -> Value:
-    return filled((), [site.graph.constant(_default(site, platforms), site.dtype)])
+def _platform_index(visit: KernelVisit, *, platforms: Sequence[Any]) -> Value:
+    return filled((), [visit.graph.constant(_default(visit, platforms), visit.dtype)])
 
 
-def _default(site: Site, platforms: Sequence[Any]) -> int:
+def _default(visit: KernelVisit, platforms: Sequence[Any]) -> int:
     """The branch for all platforms that have none of their own. Those of a kernel must not."""
     if None not in platforms or any({"cpu", "cuda"}.intersection(x or ()) for x in platforms):
-        raise site.refuse(f"with branches for the platforms {platforms}")
+        raise visit.refuse(f"with branches for the platforms {platforms}")
     return list(platforms).index(None)
 
 
+def _writes(closed: Jaxpr, argument: int) -> bool:
+    """Whether a jaxpr writes into one of its arguments, at any depth."""
+    jaxpr = opened(closed)[0]
+    uses = ((user, k, x) for user in jaxpr.eqns for k, x in enumerate(user.invars))
+    return any(_updates(user, k) for user, k, x in uses if x is jaxpr.invars[argument])
+
+
 def _updates(equation: Equation, operand: int) -> bool:
-    """Whether an equation writes into one of its operands, at any depth."""
     name, params = equation.primitive.name, equation.params
-    if name == "dynamic_update_slice" or name in SCATTERS:
-        return operand == 0
-    if name == "while" and operand >= params["cond_nconsts"] + params["body_nconsts"]:
-        inner, operand = params["body_jaxpr"], operand - params["cond_nconsts"]
-    elif name == "jit" or (name == "scan" and operand >= scan_counts(equation)[0]):
-        inner = params["jaxpr"]
-    else:
-        return False
-    jaxpr = opened(inner)[0]
-    return any(
-        _updates(user, k)
-        for user in jaxpr.eqns
-        for k, variable in enumerate(user.invars)
-        if variable is jaxpr.invars[operand]
-    )
+    if name == "while" and operand >= sum(loop_counts(equation)):
+        return _writes(params["body_jaxpr"], operand - params["cond_nconsts"])
+    if name == "scan" and operand >= loop_counts(equation)[0]:
+        return _writes(params["jaxpr"], operand)
+    if name in CALLS:
+        return _writes(called(equation), operand)
+    return name in ("dynamic_update_slice", *SCATTERS) and operand == 0

@@ -1,9 +1,10 @@
-"""Operations that act on each entry."""
+"""Operations that act on each entry, or leave it as it is."""
 
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 from jax.lax import RoundingMethod
 
 from clebschjax.backends.compiler import numbers
@@ -12,7 +13,7 @@ from clebschjax.backends.compiler.arrays.tables import Value
 from clebschjax.backends.compiler.elementary import analytic, floats
 from clebschjax.backends.compiler.graph import Node
 from clebschjax.backends.compiler.numbers import Complex, Number
-from clebschjax.backends.compiler.translate import Site, rule
+from clebschjax.backends.compiler.translate import KernelVisit, rule
 
 
 def register(
@@ -21,11 +22,11 @@ def register(
     """Give a primitive a function for real or integer entries, and one for complex entries."""
 
     @rule(name)
-    def apply(site: Site, *operands: Value) -> Value:
-        function = complex_ if site.type_of(0).kind == "c" else real
+    def apply(visit: KernelVisit, *operands: Value) -> Value:
+        function = complex_ if visit.type_of(0).kind == "c" else real
         if function is None:
-            raise site.refuse(f"on {site.type_of(0)}")
-        return site.each(function, *operands, costly=costly)
+            raise visit.refuse(f"on {visit.type_of(0)}")
+        return visit.each(function, *operands, costly=costly)
 
 
 def _add_tangents(a: Number, b: Number) -> Number:
@@ -99,40 +100,40 @@ register("imag", None, lambda z: z.imag)
 
 
 @rule("round")
-def _round(site: Site, array: Value, *, rounding_method: RoundingMethod) -> Value:
+def _round(visit: KernelVisit, array: Value, *, rounding_method: RoundingMethod) -> Value:
     to_even = rounding_method == RoundingMethod.TO_NEAREST_EVEN
-    return site.each(s.rint if to_even else floats.round_away, array)
+    return visit.each(s.rint if to_even else floats.round_away, array)
 
 
 @rule("conj", ignoring=["input_dtype"])
-def _conjugate(site: Site, array: Value) -> Value:
-    return site.each(lambda x: numbers.conjugate(numbers.convert(x, site.dtype)), array)
+def _conjugate(visit: KernelVisit, array: Value) -> Value:
+    return visit.each(lambda x: numbers.conjugate(numbers.convert(x, visit.dtype)), array)
 
 
 @rule("one_minus_square")
-def _one_minus_square(site: Site, array: Value) -> Value:
-    one = numbers.constant(site.graph, 1, site.dtype)
-    return site.each(lambda x: numbers.mul(numbers.add(one, x), numbers.sub(one, x)), array)
+def _one_minus_square(visit: KernelVisit, array: Value) -> Value:
+    one = visit.number(1)
+    return visit.each(lambda x: numbers.mul(numbers.add(one, x), numbers.sub(one, x)), array)
 
 
 @rule("polynomial", ignoring=["unroll"])
-def _polynomial(site: Site, *operands: Value) -> Value:
+def _polynomial(visit: KernelVisit, *operands: Value) -> Value:
     def horner(x: Number, *coefficients: Number) -> Number:
         def step(total: Number, coefficient: Number) -> Number:
-            if site.dtype.kind == "f":
+            if visit.dtype.kind == "f":
                 return s.fma(total, x, coefficient)
             return numbers.add(numbers.mul(total, x), coefficient)
 
         return reduce(step, coefficients[::-1])
 
-    return site.each(horner, *operands)
+    return visit.each(horner, *operands)
 
 
 @rule("integer_pow")
-def _integer_power(site: Site, array: Value, *, y: int) -> Value:
-    if y < 0 and site.dtype.kind not in "fc":
-        raise site.refuse(f"on {site.dtype} with y={y}")
-    one = numbers.constant(site.graph, 1, site.dtype)
+def _integer_power(visit: KernelVisit, array: Value, *, y: int) -> Value:
+    if y < 0 and visit.dtype.kind not in "fc":
+        raise visit.refuse(f"on {visit.dtype} with y={y}")
+    one = visit.number(1)
 
     def power(x: Number, exponent: int) -> Number:
         if exponent < 0:
@@ -142,29 +143,53 @@ def _integer_power(site: Site, array: Value, *, y: int) -> Value:
         even = power(numbers.mul(x, x), exponent // 2)
         return numbers.mul(x, even) if exponent % 2 else even
 
-    return site.each(partial(power, exponent=y), array)
+    return visit.each(partial(power, exponent=y), array)
 
 
 @rule("select_n")
-def _select(site: Site, which: Value, *cases: Value) -> Value:
+def _select(visit: KernelVisit, which: Value, *cases: Value) -> Value:
     def select(which: Node, first: Number, *others: Number) -> Number:
         for i, other in enumerate(others, 1):
             first = numbers.select(which if which.dtype == bool else s.le(i, which), other, first)
         return first
 
-    return site.each(select, which, *cases)
+    return visit.each(select, which, *cases)
 
 
 @rule("convert_element_type", ignoring=["new_dtype"])
-def _convert(site: Site, array: Value) -> Value:
-    if site.type_of(0) == site.dtype:
+def _convert(visit: KernelVisit, array: Value) -> Value:
+    if visit.type_of(0) == visit.dtype:
         return array
-    return site.each(partial(numbers.convert, dtype=site.dtype), array)
+    return visit.each(partial(numbers.convert, dtype=visit.dtype), array)
 
 
 @rule("bitcast_convert_type", ignoring=["new_dtype"])
-def _bitcast(site: Site, array: Value) -> Value:
-    source, target = site.type_of(0), site.dtype
+def _bitcast(visit: KernelVisit, array: Value) -> Value:
+    source, target = visit.type_of(0), visit.dtype
     if source.itemsize != target.itemsize or {source.kind, target.kind} & {"b", "c"}:
-        raise site.refuse(f"from {source} to {target}")
-    return site.each(partial(s.bitcast, dtype=target), array)
+        raise visit.refuse(f"from {source} to {target}")
+    return visit.each(partial(s.bitcast, dtype=target), array)
+
+
+@rule("copy", "stop_gradient")
+@rule("name", ignoring=["name"])
+@rule("sharding_constraint", ignoring=["layout", "context_mesh", "unconstrained_dims"])
+def _identity(visit: KernelVisit, array: Value) -> Value:
+    return array
+
+
+@rule("optimization_barrier")
+@rule("device_put", ignoring=["devices", "srcs", "copy_semantics"])
+def _identities(visit: KernelVisit, *arrays: Value) -> list[Value]:
+    return list(arrays)
+
+
+@rule("reduce_precision")
+def _reduce_precision(
+    visit: KernelVisit, array: Value, *, exponent_bits: int, mantissa_bits: int
+) -> Value:
+    """`jax.checkpoint` applies this to what it saves, with the precision that it has."""
+    own = np.finfo(visit.dtype)
+    if exponent_bits < own.nexp or mantissa_bits < own.nmant:
+        raise visit.refuse(f"with {exponent_bits=} and {mantissa_bits=}")
+    return array

@@ -15,7 +15,7 @@ from clebschjax.backends.compiler.elementary import (
 )
 from clebschjax.backends.compiler.graph import Node
 from clebschjax.backends.compiler.rules.elementwise import register
-from clebschjax.backends.compiler.translate import Site, rule
+from clebschjax.backends.compiler.translate import KernelVisit, rule
 
 
 def _in_half_turns(angle: Callable[..., Node]) -> Callable[..., Node]:
@@ -39,10 +39,10 @@ register("rsqrt", lambda x: s.div(1, s.sqrt(x)), analytic.rsqrt)
 
 
 @rule("pow")
-def _power(site: Site, base: Value, exponent: Value) -> Value:
-    if site.dtype.kind not in "fc":
-        raise site.refuse(f"on {site.dtype}")
-    power = analytic.power if site.dtype.kind == "c" else logarithmic.power
-    return site.each(
-        lambda x, y: power(x, numbers.convert(y, site.dtype)), base, exponent, costly=True
+def _power(visit: KernelVisit, base: Value, exponent: Value) -> Value:
+    if visit.dtype.kind not in "fc":
+        raise visit.refuse(f"on {visit.dtype}")
+    power = analytic.power if visit.dtype.kind == "c" else logarithmic.power
+    return visit.each(
+        lambda x, y: power(x, numbers.convert(y, visit.dtype)), base, exponent, costly=True
     )

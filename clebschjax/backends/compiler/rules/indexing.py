@@ -36,13 +36,15 @@ from clebschjax.backends.compiler.arrays.tables import (
 from clebschjax.backends.compiler.graph import INDEX, Node
 from clebschjax.backends.compiler.numbers import Number
 from clebschjax.backends.compiler.rules.shapes import reshaped
-from clebschjax.backends.compiler.translate import Site, call, rule
+from clebschjax.backends.compiler.translate import KernelVisit, rule
+from clebschjax.jaxprs.primitives import SCATTERS
 
 _HINTS = "indices_are_sorted", "unique_indices"
 # More windows than this are visited in a loop, on a lattice and elsewhere. Fewer are written out,
 # where known indices cost nothing.
 _FEW_WINDOWS, _MOST_WINDOWS = 48, 4096
-SCATTERS = "scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"
+
+Combine = Callable[[Number, Number], Number]
 
 
 class _Window(NamedTuple):
@@ -55,9 +57,10 @@ class _Window(NamedTuple):
         return list(map(shifted, self.start, offset))
 
 
-def _window(site: Site, start: Sequence[int | Node], sizes: Shape, shape: Shape) -> _Window:
-    moved, inside = [], always(site.graph)
-    for i, size, length in zip(start, sizes, shape, strict=True):
+def _window(visit: KernelVisit, start: Sequence[int | Node], sizes: Shape) -> _Window:
+    """One in the first operand."""
+    moved, inside = [], always(visit.graph)
+    for i, size, length in zip(start, sizes, visit.in_avals[0].shape, strict=True):
         if isinstance(i, Node):
             last = min(length - size, np.iinfo(i.dtype).max)
             inside = s.both(inside, s.both(s.le(0, i), s.le(i, last)))
@@ -71,50 +74,43 @@ def _computed(windows: Iterable[_Window]) -> set[int]:
 
 
 def _selection(
-    site: Site, array: Value, start: Sequence[Value], at: Callable[[Index], Number]
+    visit: KernelVisit, array: Value, start: Sequence[Value], at: Callable[[Index], Number]
 ) -> Value:
     """One window of an array. A large window of a table is read only where it is needed."""
-    is_large = prod(site.shape) > MANY or (is_local(array) and is_bulky(site.shape))
+    is_large = prod(visit.shape) > MANY or (is_local(array) and is_bulky(visit.shape))
     if isinstance(array, Table) and is_lazy(array) and is_large:
-        return Derived([array, *start], site.shape, at)
-    return filled(site.shape, map(at, np.ndindex(site.shape)))
+        return Derived([array, *start], visit.shape, at)
+    return filled(visit.shape, map(at, np.ndindex(visit.shape)))
 
 
 @rule("dynamic_slice")
-def _dynamic_slice(site: Site, array: Value, *start: Value, slice_sizes: Shape) -> Value:
-    window = _window(site, [read(i, ()) for i in start], slice_sizes, array.shape)
-    array = indexable(site.graph, array, site.dtype, _computed([window]))
-    return _selection(site, array, start, lambda offset: read(array, window.at(offset)))
+def _dynamic_slice(visit: KernelVisit, array: Value, *start: Value, slice_sizes: Shape) -> Value:
+    window = _window(visit, [read(i, ()) for i in start], slice_sizes)
+    array = indexable(visit.graph, array, visit.dtype, _computed([window]))
+    return _selection(visit, array, start, lambda offset: read(array, window.at(offset)))
 
 
 class _Windows:
-    """For each vector of indices, the window of some sizes that it starts along `axes`.
+    """Those of a gather or a scatter: for each vector of indices, the window that it starts.
 
     Args:
-        pairs: Maps the batch axes of the array to those of the indices.
-        window_axes: Those axes of a gather's result or a scatter's updates that lie within one.
-        dropped: The axes of the array that have none of those.
+        dimensions: The `dimension_numbers`, whose fields differ between the two only in name.
+        contents: The shape of what the windows hold: a gather's result, or a scatter's updates.
     """
 
     def __init__(
-        self,
-        site: Site,
-        shape: Shape,
-        indices: Value,
-        sizes: Shape,
-        axes: Shape,
-        pairs: dict[int, int],
-        window_axes: Shape,
-        dropped: Shape,
+        self, visit: KernelVisit, indices: Value, dimensions: Any, contents: Shape
     ) -> None:
-        self._site, self._shape, self._sizes = site, shape, sizes
-        self._axes, self._pairs, self._window_axes = axes, pairs, window_axes
-        self._spanned = [k for k in range(len(shape)) if k not in dropped and k not in pairs]
+        self._visit, self._shape = visit, visit.in_avals[0].shape
+        self._window_axes, dropped, self._axes, batch_axes, batch_axes_of_indices = dimensions
+        self._pairs = dict(zip(batch_axes, batch_axes_of_indices, strict=True))
+        self._spanned = [k for k in range(len(self._shape)) if k not in (*dropped, *batch_axes)]
+        self.sizes = tuple(self._within(contents, otherwise=1))
         self.positions, self._known = indices.shape[:-1], dict[Any, _Window]()
-        most = _MOST_WINDOWS if site.graph.sites is None else _FEW_WINDOWS
+        most = _MOST_WINDOWS if visit.graph.sites is None else _FEW_WINDOWS
         self.are_many = is_long(self.positions) and prod(self.positions) > most
         self.indices = (
-            addressable(site.graph, indices, site.type_of(1)) if self.are_many else indices
+            addressable(visit.graph, indices, visit.type_of(1)) if self.are_many else indices
         )
         if not self.are_many:
             self._known = {x: self.at(x) for x in np.ndindex(self.positions)}
@@ -127,7 +123,7 @@ class _Windows:
         start: dict[int, Any] = {axis: position[other] for axis, other in self._pairs.items()}
         start |= {axis: read(self.indices, [*position, k]) for k, axis in enumerate(self._axes)}
         corner = [start.get(axis, 0) for axis in range(len(self._shape))]
-        return _window(self._site, corner, self._sizes, self._shape)
+        return _window(self._visit, corner, self.sizes)
 
     def computed_axes(self) -> set[int]:
         """Those of the array on which not all starts are known."""
@@ -135,45 +131,45 @@ class _Windows:
 
     def locate(self, index: Index) -> tuple[Index, Node]:
         """Where an entry of a result or of the updates belongs, and whether that is inside."""
-        offsets = {axis: index[k] for axis, k in zip(self._spanned, self._window_axes, strict=True)}
         window = self.at([i for k, i in enumerate(index) if k not in self._window_axes])
-        return window.at([offsets.get(k, 0) for k in range(len(self._shape))]), window.inside
+        return window.at(self._within(index, otherwise=0)), window.inside
+
+    def _within(self, index: Index, otherwise: int) -> list[Any]:
+        """From an entry for each axis of the contents to one for each axis of the array."""
+        own = {axis: index[k] for axis, k in zip(self._spanned, self._window_axes, strict=True)}
+        return [own.get(axis, otherwise) for axis in range(len(self._shape))]
 
 
-@rule("gather", ignoring=_HINTS)
+@rule("gather", ignoring=[*_HINTS, "slice_sizes"])
 def _gather(
-    site: Site,
+    visit: KernelVisit,
     array: Value,
     indices: Value,
     *,
     dimension_numbers: Any,
-    slice_sizes: Shape,
     mode: Mode,
     fill_value: Any,
 ) -> Value:
     if mode not in (Mode.CLIP, Mode.PROMISE_IN_BOUNDS, Mode.FILL_OR_DROP) or not array.size:
-        raise site.refuse(f"with mode={mode} on shape {array.shape}")
-    d = dimension_numbers
-    pairs = dict(zip(d.operand_batching_dims, d.start_indices_batching_dims, strict=True))
-    layout = d.start_index_map, pairs, d.offset_dims, d.collapsed_slice_dims
-    windows = _Windows(site, array.shape, indices, slice_sizes, *layout)
+        raise visit.refuse(f"with mode={mode} on shape {array.shape}")
+    windows = _Windows(visit, indices, dimension_numbers, visit.shape)
     if windows.are_many and isinstance(array, Table) and array.work:
-        array = settled(site.graph, array, site.dtype)
-    array = indexable(site.graph, array, site.dtype, windows.computed_axes())
+        array = settled(visit.graph, array, visit.dtype)
+    array = indexable(visit.graph, array, visit.dtype, windows.computed_axes())
 
     def entry(index: Index) -> Number:
         place, inside = windows.locate(index)
         if mode != Mode.FILL_OR_DROP:
             return read(array, place)
-        fill = numbers.constant(site.graph, np.asarray(fill_value).astype(site.dtype), site.dtype)
+        fill = visit.number(np.asarray(fill_value).astype(visit.dtype))
         return numbers.select(inside, read(array, place), fill)
 
     if windows.are_many:
-        table = Derived([array, windows.indices], site.shape, entry)
+        table = Derived([array, windows.indices], visit.shape, entry)
         return table if is_lazy(table) else table.whole()
     if prod(windows.positions) == 1:
-        return _selection(site, array, [indices], entry)
-    return filled(site.shape, map(entry, np.ndindex(site.shape)))
+        return _selection(visit, array, [indices], entry)
+    return filled(visit.shape, map(entry, np.ndindex(visit.shape)))
 
 
 class _Update(NamedTuple):
@@ -183,17 +179,17 @@ class _Update(NamedTuple):
 
 
 @rule("dynamic_update_slice")
-def _dynamic_update(site: Site, array: Value, update: Value, *start: Value) -> Value:
-    window = _window(site, [read(i, ()) for i in start], update.shape, array.shape)
+def _dynamic_update(visit: KernelVisit, array: Value, update: Value, *start: Value) -> Value:
+    graph, window = visit.graph, _window(visit, [read(i, ()) for i in start], update.shape)
     if is_long(update.shape) and (isinstance(update, Table) or update.size > MANY):
-        return writable(site.graph, array, site.dtype).fill(update, site.graph.mask, window.start)
+        return writable(graph, array, visit.dtype).fill(update, graph.mask, window.start)
     entries = np.ndenumerate(unrolled(update))
-    return _updated(site, array, [_Update(window.at(i), x, always(site.graph)) for i, x in entries])
+    return _updated(visit, array, [_Update(window.at(i), x, always(graph)) for i, x in entries])
 
 
 @rule(*SCATTERS, ignoring=_HINTS)
 def _scatter(
-    site: Site,
+    visit: KernelVisit,
     array: Value,
     indices: Value,
     updates: Value,
@@ -204,27 +200,19 @@ def _scatter(
     mode: Mode,
 ) -> Value:
     if mode not in (Mode.CLIP, Mode.PROMISE_IN_BOUNDS, Mode.FILL_OR_DROP) or len(update_consts):
-        raise site.refuse(f"with mode={mode} and {len(update_consts)} constants")
+        raise visit.refuse(f"with mode={mode} and {len(update_consts)} constants")
     if not array.size:
         return array
-    d, rank = dimension_numbers, len(array.shape)
-    pairs = dict(zip(d.operand_batching_dims, d.scatter_indices_batching_dims, strict=True))
-    spanned = [k for k in range(rank) if k not in d.inserted_window_dims and k not in pairs]
-    lengths = {
-        axis: updates.shape[k] for axis, k in zip(spanned, d.update_window_dims, strict=True)
-    }
-    sizes = tuple(lengths.get(axis, 1) for axis in range(rank))
-    layout = d.scatter_dims_to_operand_dims, pairs, d.update_window_dims, d.inserted_window_dims
-    windows = _Windows(site, array.shape, indices, sizes, *layout)
+    windows = _Windows(visit, indices, dimension_numbers, updates.shape)
 
     def wanted(inside: Node) -> Node:
-        return always(site.graph) if mode == Mode.CLIP else inside
+        return always(visit.graph) if mode == Mode.CLIP else inside
 
     replaces = update_jaxpr is None and prod(windows.positions) == 1
-    if replaces and updates.size > MANY and is_long(sizes):
-        window, block = windows.at([]), reshaped(updates, sizes)
-        mask = s.both(site.graph.mask, wanted(window.inside))
-        return writable(site.graph, array, site.dtype).fill(block, mask, window.start)
+    if replaces and updates.size > MANY and is_long(windows.sizes):
+        window, block = windows.at([]), reshaped(updates, windows.sizes)
+        mask = s.both(visit.graph.mask, wanted(window.inside))
+        return writable(visit.graph, array, visit.dtype).fill(block, mask, window.start)
 
     def update(index: Index) -> _Update:
         place, inside = windows.locate(index)
@@ -233,31 +221,31 @@ def _scatter(
     def combine(old: Number, new: Number) -> Number:
         if update_jaxpr is None:
             return new
-        return read(call(site.graph, update_jaxpr, [filled((), [x]) for x in (old, new)])[0], ())
+        return read(visit.run(update_jaxpr, [filled((), [x]) for x in (old, new)])[0], ())
 
     if windows.are_many and updates.size:
-        updates = addressable(site.graph, updates, site.dtype)
-        return _updated_in_a_loop(site, array, Division(updates.shape, FEW), update, combine)
+        updates = addressable(visit.graph, updates, visit.dtype)
+        return _updated_in_a_loop(visit, array, Division(updates.shape, FEW), update, combine)
     updates = unrolled(updates)
     changes = list(map(update, np.ndindex(updates.shape)))
-    return _updated(site, array, changes, None if replaces else combine)
+    return _updated(visit, array, changes, None if replaces else combine)
 
 
 def _updated_in_a_loop(
-    site: Site,
+    visit: KernelVisit,
     array: Value,
     division: Division,
     update: Callable[[Index], _Update],
-    combine: Callable[[Number, Number], Number],
+    combine: Combine,
 ) -> Value:
     """Two updates may meet in one entry, so the turns follow each other."""
-    graph = site.graph
-    stored = writable(graph, array, site.dtype)
+    graph = visit.graph
+    stored = writable(graph, array, visit.dtype)
 
     def turn(i: Node, _: list[Node]) -> list[Node]:
         graph.renew(stored.buffer)
         indices = division.indices(unflattened(i, division.counts))
-        _combined(site, stored.renewed(), list(map(update, indices)), combine)
+        _combined(visit, stored.renewed(), list(map(update, indices)), combine)
         return []
 
     graph.renew(stored.buffer)
@@ -266,10 +254,7 @@ def _updated_in_a_loop(
 
 
 def _updated(
-    site: Site,
-    array: Value,
-    updates: Sequence[_Update],
-    combine: Callable[[Number, Number], Number] | None = None,
+    visit: KernelVisit, array: Value, updates: Sequence[_Update], combine: Combine | None = None
 ) -> Value:
     """Apply updates in turn. Without `combine` they replace distinct entries, all or none."""
     if not updates:
@@ -286,21 +271,18 @@ def _updated(
                 entries[index] = numbers.select(wanted, new, old)
         return entries
 
-    stored = writable(site.graph, array, site.dtype)
+    stored = writable(visit.graph, array, visit.dtype)
     if combine is not None:
-        return _combined(site, stored, updates, combine)
-    stored.write([update[:2] for update in updates], s.both(site.graph.mask, updates[0].wanted))
+        return _combined(visit, stored, updates, combine)
+    stored.write([update[:2] for update in updates], s.both(visit.graph.mask, updates[0].wanted))
     return stored.renewed()
 
 
 def _combined(
-    site: Site,
-    stored: Stored,
-    updates: Sequence[_Update],
-    combine: Callable[[Number, Number], Number],
+    visit: KernelVisit, stored: Stored, updates: Sequence[_Update], combine: Combine
 ) -> Stored:
     for place, value, wanted in updates:
-        stored.write([(place, combine(stored.at(place), value))], s.both(site.graph.mask, wanted))
+        stored.write([(place, combine(stored.at(place), value))], s.both(visit.graph.mask, wanted))
         stored = stored.renewed()
     return stored
 

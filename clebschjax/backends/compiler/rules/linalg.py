@@ -14,17 +14,17 @@ from clebschjax.backends.compiler.graph import Node
 from clebschjax.backends.compiler.numbers import Number
 from clebschjax.backends.compiler.rules.elementwise import divide
 from clebschjax.backends.compiler.rules.reductions import rows
-from clebschjax.backends.compiler.translate import Site, call, rule
+from clebschjax.backends.compiler.translate import KernelVisit, rule
 
 _LARGEST = 32
 Matrix = list[list[Number]]
 
 
-def _matrices(site: Site, array: Value, transposed: bool = False) -> list[Matrix]:
+def _matrices(visit: KernelVisit, array: Value, transposed: bool = False) -> list[Matrix]:
     """Each matrix of a batch, as a list of its rows."""
     *batch, height, width = array.shape
     if min(height, width) > _LARGEST:
-        raise site.refuse(f"on a matrix of the shape {height, width}")
+        raise visit.refuse(f"on a matrix of the shape {height, width}")
     stack = unrolled(array).reshape(prod(batch), height, width)
     return (stack.swapaxes(1, 2) if transposed else stack).tolist()
 
@@ -53,9 +53,9 @@ def _permutation(index: Callable[[int], Node], pivots: Sequence[Node], size: int
 
 
 @rule("lu")
-def _lu(site: Site, array: Value) -> list[Value]:
-    _, pivots, order = (variable.aval for variable in site.equation.outvars)
-    index, height = partial(site.graph.constant, dtype=pivots.dtype), array.shape[-2]
+def _lu(visit: KernelVisit, array: Value) -> list[Value]:
+    _, pivots, order = visit.out_avals
+    index, height = partial(visit.graph.constant, dtype=pivots.dtype), array.shape[-2]
 
     def pivot(column: list[Number], k: int) -> Node:
         sizes = [reduce(s.add, map(s.absolute, numbers.parts(x))) for x in column]
@@ -69,53 +69,53 @@ def _lu(site: Site, array: Value) -> list[Value]:
         found, lower = pivot([row[k] for row in a], k), a[k:]
         _exchange(lower, 0, s.sub(found, k))
         a[k:], (top, *below) = lower, lower
-        is_singular = numbers.equal(top[k], numbers.constant(site.graph, 0, site.dtype))
+        is_singular = numbers.equal(top[k], visit.number(0))
         for row in below:
             row[k] = numbers.select(is_singular, row[k], divide(row[k], top[k]))
             for j in range(k + 1, len(row)):
                 row[j] = _less_products(row[j], [row[k]], [top[j]])
         return found
 
-    matrices = _matrices(site, array)
+    matrices = _matrices(visit, array)
     chosen = [[eliminate(a, k) for k in range(pivots.shape[-1])] for a in matrices]
     return [
-        filled(site.shape, _entries(matrices)),
+        filled(visit.shape, _entries(matrices)),
         filled(pivots.shape, _entries([chosen])),
         filled(order.shape, _entries([[_permutation(index, x, height) for x in chosen]])),
     ]
 
 
 @rule("lu_pivots_to_permutation")
-def _pivots_to_permutation(site: Site, pivots: Value, *, permutation_size: int) -> Value:
-    index = partial(site.graph.constant, dtype=site.dtype)
+def _pivots_to_permutation(visit: KernelVisit, pivots: Value, *, permutation_size: int) -> Value:
+    index = partial(visit.graph.constant, dtype=visit.dtype)
     vectors = rows(pivots, [len(pivots.shape) - 1])
     orders = [_permutation(index, x, permutation_size) for x in vectors]
-    return filled(site.shape, _entries([orders]))
+    return filled(visit.shape, _entries([orders]))
 
 
 @rule("cholesky")
-def _cholesky(site: Site, array: Value) -> Value:
+def _cholesky(visit: KernelVisit, array: Value) -> Value:
     """The factor of a matrix that is not positive definite is NaN."""
-    nan = complex(np.nan, np.nan) if site.dtype.kind == "c" else np.nan
-    zero, failed = (numbers.constant(site.graph, x, site.dtype) for x in (0, nan))
+    nan = complex(np.nan, np.nan) if visit.dtype.kind == "c" else np.nan
+    zero, failed = (visit.number(x) for x in (0, nan))
 
     def factor(a: Matrix) -> Matrix:
-        lower, is_definite = [[zero] * len(a) for _ in a], always(site.graph)
+        lower, is_definite = [[zero] * len(a) for _ in a], always(visit.graph)
         for j in range(len(a)):
             known = list(map(numbers.conjugate, lower[j][:j]))
             square = numbers.parts(_less_products(a[j][j], lower[j], known))[0]
             is_definite = s.both(is_definite, s.lt(0, square))
-            lower[j][j] = numbers.convert(s.sqrt(square), site.dtype)
+            lower[j][j] = numbers.convert(s.sqrt(square), visit.dtype)
             for i in range(j + 1, len(a)):
                 lower[i][j] = divide(_less_products(a[i][j], lower[i], known), lower[j][j])
         return [[numbers.select(is_definite, x, failed) for x in row] for row in lower]
 
-    return filled(site.shape, _entries(map(factor, _matrices(site, array))))
+    return filled(visit.shape, _entries(map(factor, _matrices(visit, array))))
 
 
 @rule("triangular_solve")
 def _triangular_solve(
-    site: Site,
+    visit: KernelVisit,
     matrix: Value,
     right: Value,
     *,
@@ -141,13 +141,15 @@ def _triangular_solve(
         vectors = [substituted(a, vector) for vector in b]
         return list(map(list, zip(*vectors, strict=True))) if left_side else vectors
 
-    systems = _matrices(site, matrix, transposed), _matrices(site, right, left_side)
-    return filled(site.shape, _entries(map(solved, *systems)))
+    systems = _matrices(visit, matrix, transposed), _matrices(visit, right, left_side)
+    return filled(visit.shape, _entries(map(solved, *systems)))
 
 
 @rule("custom_linear_solve")
-def _linear_solve(site: Site, *operands: Value, const_lengths: Any, jaxprs: Any) -> list[Value]:
+def _linear_solve(
+    visit: KernelVisit, *operands: Value, const_lengths: Any, jaxprs: Any
+) -> list[Value]:
     """Of its four functions, all but `solve` are there for derivatives."""
     start = const_lengths.matvec + const_lengths.vecmat
     constants = operands[start : start + const_lengths.solve]
-    return call(site.graph, jaxprs.solve, [*constants, *operands[sum(const_lengths) :]])
+    return visit.run(jaxprs.solve, [*constants, *operands[sum(const_lengths) :]])

@@ -14,7 +14,7 @@ from clebschjax.backends.compiler.graph import Node
 from clebschjax.backends.compiler.numbers import Number
 from clebschjax.backends.compiler.rules.elementwise import register
 from clebschjax.backends.compiler.rules.reductions import from_rows, rows
-from clebschjax.backends.compiler.translate import Site, rule
+from clebschjax.backends.compiler.translate import KernelVisit, rule
 
 _LONGEST_SORT = 64
 Record = Sequence[Number]
@@ -42,57 +42,57 @@ def _or_is_nan(flag: Node, x: Node, other: Node) -> Node:
 
 
 @rule("argmax", "argmin", ignoring=["index_dtype"])
-def _arg_extreme(site: Site, array: Value, *, axes: Shape) -> Value:
+def _arg_extreme(visit: KernelVisit, array: Value, *, axes: Shape) -> Value:
     """The first NaN, or else the first extreme."""
-    if site.type_of(0).kind == "c":
-        raise site.refuse(f"on {site.type_of(0)}")
+    if visit.type_of(0).kind == "c":
+        raise visit.refuse(f"on {visit.type_of(0)}")
 
     def position(row: list[Node]) -> Node:
-        best, found = row[0], site.graph.constant(0, site.dtype)
+        best, found = row[0], visit.graph.constant(0, visit.dtype)
         for k, x in enumerate(row[1:], 1):
-            beyond = s.lt(best, x) if site.name == "argmax" else s.lt(x, best)
+            beyond = s.lt(best, x) if visit.name == "argmax" else s.lt(x, best)
             better = _or_is_nan(beyond, x, best)
             best = s.select(better, x, best)
             found = s.select(
-                better, s.convert(site.graph.constant(k, np.dtype(int)), site.dtype), found
+                better, s.convert(visit.graph.constant(k, np.dtype(int)), visit.dtype), found
             )
         return found
 
-    return filled(site.shape, map(position, rows(array, axes)))
+    return filled(visit.shape, map(position, rows(array, axes)))
 
 
 @rule("sort", ignoring=["is_stable"])
-def _sort(site: Site, *arrays: Value, dimension: int, num_keys: int) -> list[Value]:
+def _sort(visit: KernelVisit, *arrays: Value, dimension: int, num_keys: int) -> list[Value]:
     def precedes(first: Record, second: Record) -> Node:
         """By the keys in turn. NaN comes last, and the two zeros are equal."""
         keys = [[x for key in r[:num_keys] for x in numbers.parts(key)] for r in (first, second)]
-        flag = site.graph.constant(False, np.dtype(bool))
+        flag = visit.graph.constant(False, np.dtype(bool))
         for a, b in reversed(list(zip(*keys, strict=True))):
             before, after = _or_is_nan(s.lt(a, b), b, a), _or_is_nan(s.lt(b, a), a, b)
             flag = s.either(before, s.both(flag, s.invert(after)))
         return flag
 
     groups = zip(*(rows(array, [dimension]) for array in arrays), strict=True)
-    return _columns(site, [_sorted(site, group, precedes) for group in groups], dimension)
+    return _columns(visit, [_sorted(visit, group, precedes) for group in groups], dimension)
 
 
 @rule("top_k", ignoring=["is_stable"])
-def _top(site: Site, array: Value, *, k: int, axis: int) -> list[Value]:
+def _top(visit: KernelVisit, array: Value, *, k: int, axis: int) -> list[Value]:
     def greatest(row: list[Node]) -> list[Record]:
-        index = site.equation.outvars[1].aval.dtype
-        positions = [site.graph.constant(i, index) for i in range(len(row))]
-        return _sorted(site, [row, positions], lambda a, b: s.lt(_rank(b[0]), _rank(a[0])))[:k]
+        index = visit.out_avals[1].dtype
+        positions = [visit.graph.constant(i, index) for i in range(len(row))]
+        return _sorted(visit, [row, positions], lambda a, b: s.lt(_rank(b[0]), _rank(a[0])))[:k]
 
-    return _columns(site, list(map(greatest, rows(array, [axis]))), axis)
+    return _columns(visit, list(map(greatest, rows(array, [axis]))), axis)
 
 
 def _sorted(
-    site: Site, columns: Sequence[list[Number]], precedes: Callable[[Record, Record], Node]
+    visit: KernelVisit, columns: Sequence[list[Number]], precedes: Callable[[Record, Record], Node]
 ) -> list[Record]:
     """Exchange odd and even neighbours in turn, which leaves equal records in their order."""
     records: list[Record] = list(zip(*columns, strict=True))
     if len(records) > _LONGEST_SORT:
-        raise site.refuse(f"on more than {_LONGEST_SORT} entries")
+        raise visit.refuse(f"on more than {_LONGEST_SORT} entries")
     for turn in range(len(records)):
         for k in range(turn % 2, len(records) - 1, 2):
             a, b = records[k : k + 2]
@@ -101,9 +101,9 @@ def _sorted(
     return records
 
 
-def _columns(site: Site, groups: list[list[Record]], axis: int) -> list[Value]:
+def _columns(visit: KernelVisit, groups: list[list[Record]], axis: int) -> list[Value]:
     """An array for each field of the records, in which a group lies along the axis."""
     return [
-        from_rows(site.shape, axis, ([record[k] for record in group] for group in groups))
-        for k in range(len(site.equation.outvars))
+        from_rows(visit.shape, axis, ([record[k] for record in group] for group in groups))
+        for k in range(len(visit.out_avals))
     ]

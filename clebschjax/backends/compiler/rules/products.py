@@ -25,7 +25,7 @@ from clebschjax.backends.compiler.arrays.tables import (
 )
 from clebschjax.backends.compiler.graph import MAX_NODES
 from clebschjax.backends.compiler.numbers import Number
-from clebschjax.backends.compiler.translate import Site, rule
+from clebschjax.backends.compiler.translate import KernelVisit, rule
 
 _SAMPLES = 32
 
@@ -48,30 +48,30 @@ class _Factor(NamedTuple):
 
 
 @rule("dot_general", ignoring=["preferred_element_type"])
-def _dot(site: Site, *arrays: Value, dimension_numbers: Any, precision: Any) -> Value:
+def _dot(visit: KernelVisit, *arrays: Value, dimension_numbers: Any, precision: Any) -> Value:
     if not isinstance(precision, tuple | None):
-        raise site.refuse(f"with precision={precision}")
+        raise visit.refuse(f"with precision={precision}")
     with jax.numpy_dtype_promotion("standard"):
-        common = {jnp.promote_types(site.type_of(k), site.dtype) for k in (0, 1)}
-    if common != {site.dtype}:
-        raise site.refuse(f"from {site.type_of(0)} and {site.type_of(1)} to {site.dtype}")
+        common = {jnp.promote_types(visit.type_of(k), visit.dtype) for k in (0, 1)}
+    if common != {visit.dtype}:
+        raise visit.refuse(f"from {visit.type_of(0)} and {visit.type_of(1)} to {visit.dtype}")
 
     def factor(side: int, array: Value) -> _Factor:
-        if site.type_of(side) != site.dtype:
-            array = each(partial(numbers.convert, dtype=site.dtype), array)
+        if visit.type_of(side) != visit.dtype:
+            array = each(partial(numbers.convert, dtype=visit.dtype), array)
         summed, batched = (tuple(axes[side]) for axes in dimension_numbers)
         free = tuple(k for k in range(len(array.shape)) if k not in (*batched, *summed))
         return _Factor(array, batched, free, summed)
 
     a, b = map(factor, (0, 1), arrays)
-    terms = prod(site.shape) * prod(a.lengths(a.summed))
+    terms = prod(visit.shape) * prod(a.lengths(a.summed))
     long = [x for x in (a.array, b.array) if is_long(x.shape)]
     is_large = terms > HUGE or (terms and any(isinstance(x, Table) for x in long))
-    if long and is_large and not (site.graph.algebraic and any(map(_is_sparse, long))):
-        return _in_loops(site, a, b)
+    if long and is_large and not (visit.graph.algebraic and any(map(_is_sparse, long))):
+        return _in_loops(visit, a, b)
     if terms > 4 * MAX_NODES:
-        raise site.refuse(f"on arrays of the shapes {a.array.shape} and {b.array.shape}")
-    return _written_out(site, a, b)
+        raise visit.refuse(f"on arrays of the shapes {a.array.shape} and {b.array.shape}")
+    return _written_out(visit, a, b)
 
 
 def _is_sparse(array: Value) -> bool:
@@ -82,14 +82,14 @@ def _is_sparse(array: Value) -> bool:
     return sum(numbers.is_zero(read(array, x)) for x in sample.tolist()) >= 0.75 * _SAMPLES
 
 
-def _in_loops(site: Site, *factors: _Factor) -> Value:
-    graph, zero = site.graph, numbers.constant(site.graph, 0, site.dtype)
+def _in_loops(visit: KernelVisit, *factors: _Factor) -> Value:
+    graph, zero = visit.graph, visit.number(0)
 
     def prepared(x: Value) -> Value:
         """An entry is read many times, and is not to be computed as often."""
         if isinstance(x, Table) and x.work and is_long(x.shape):
-            return settled(graph, x, site.dtype)
-        return addressable(graph, x, site.dtype)
+            return settled(graph, x, visit.dtype)
+        return addressable(graph, x, visit.dtype)
 
     a, b = (x._replace(array=prepared(x.array)) for x in factors)
     batch, middle = len(a.batched), len(a.batched) + len(a.free)
@@ -100,12 +100,12 @@ def _in_loops(site: Site, *factors: _Factor) -> Value:
 
     total = partial(numbers.total, zero=zero)
     with beside(graph, [a.array, b.array]):
-        return Reduction(graph, site.shape, site.dtype, a.lengths(a.summed), term, total).result()
+        return Reduction(graph, visit.shape, visit.dtype, a.lengths(a.summed), term, total).result()
 
 
-def _written_out(site: Site, a: _Factor, b: _Factor) -> Value:
-    zero = numbers.constant(site.graph, 0, site.dtype)
-    dropped = zero if site.graph.algebraic else None
+def _written_out(visit: KernelVisit, a: _Factor, b: _Factor) -> Value:
+    zero = visit.number(0)
+    dropped = zero if visit.graph.algebraic else None
 
     def vectors(factor: _Factor) -> list[list[dict[int, Number]]]:
         """For each position in the batch, the terms of the vectors that are multiplied."""
@@ -122,4 +122,4 @@ def _written_out(site: Site, a: _Factor, b: _Factor) -> Value:
         return numbers.total(terms, zero) if terms else zero
 
     pairs = zip(vectors(a), vectors(b), strict=True)
-    return filled(site.shape, (inner(u, v) for us, vs in pairs for u in us for v in vs))
+    return filled(visit.shape, (inner(u, v) for us, vs in pairs for u in us for v in vs))

@@ -5,16 +5,16 @@ from functools import partial
 from clebschjax.backends.compiler import scalars as s
 from clebschjax.backends.compiler.arrays.tables import Value
 from clebschjax.backends.compiler.graph import Node
-from clebschjax.backends.compiler.translate import Site, rule
+from clebschjax.backends.compiler.translate import KernelVisit, rule
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
 
 
 @rule("threefry2x32")
-def _threefry(site: Site, *operands: Value) -> list[Value]:
+def _threefry(visit: KernelVisit, *operands: Value) -> list[Value]:
     """The two results share their nodes, if a loop finds them in one turn."""
-    return [site.each(partial(_word, k), *operands, costly=True) for k in range(2)]
+    return [visit.each(partial(_word, k), *operands, costly=True) for k in range(2)]
 
 
 def _word(which: int, *operands: Node) -> Node:

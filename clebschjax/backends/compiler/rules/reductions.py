@@ -16,7 +16,7 @@ from clebschjax.backends.compiler.arrays.positions import Index, Shape
 from clebschjax.backends.compiler.arrays.stored import beside
 from clebschjax.backends.compiler.arrays.tables import Value, filled, is_lazy, read, unrolled
 from clebschjax.backends.compiler.numbers import Number
-from clebschjax.backends.compiler.translate import Site, rule
+from clebschjax.backends.compiler.translate import KernelVisit, rule
 
 _OPERATIONS = {
     "reduce_prod": numbers.mul,
@@ -43,62 +43,62 @@ def from_rows(shape: Shape, axis: int, lines: Iterable[Iterable[Number]]) -> np.
 
 
 @rule("reduce_sum")
-def _sum(site: Site, array: Value, *, axes: Shape) -> Value:
-    zero = numbers.constant(site.graph, 0, site.dtype)
-    return _reduced(site, array, axes, partial(numbers.total, zero=zero))
+def _sum(visit: KernelVisit, array: Value, *, axes: Shape) -> Value:
+    zero = visit.number(0)
+    return _reduced(visit, array, axes, partial(numbers.total, zero=zero))
 
 
 @rule(*_OPERATIONS)
-def _reduce(site: Site, array: Value, *, axes: Shape) -> Value:
-    if site.dtype.kind == "c" and site.name != "reduce_prod":
-        raise site.refuse(f"on {site.dtype}")
+def _reduce(visit: KernelVisit, array: Value, *, axes: Shape) -> Value:
+    if visit.dtype.kind == "c" and visit.name != "reduce_prod":
+        raise visit.refuse(f"on {visit.dtype}")
 
     def combine(terms: Sequence[Number]) -> Number:
-        if site.name not in ("reduce_prod", "reduce_xor"):
+        if visit.name not in ("reduce_prod", "reduce_xor"):
             terms = list(dict.fromkeys(terms))
-        return reduce(_OPERATIONS[site.name], terms) if terms else _identity(site)
+        return reduce(_OPERATIONS[visit.name], terms) if terms else _identity(visit)
 
-    return _reduced(site, array, axes, combine)
+    return _reduced(visit, array, axes, combine)
 
 
 def _reduced(
-    site: Site, array: Value, axes: Shape, combine: Callable[[Sequence[Number]], Number]
+    visit: KernelVisit, array: Value, axes: Shape, combine: Callable[[Sequence[Number]], Number]
 ) -> Value:
     lengths = tuple(array.shape[axis] for axis in axes)
-    is_on_sites = site.graph.sites is not None and is_long(lengths) and is_lazy(array)
+    is_on_sites = visit.graph.sites is not None and is_long(lengths) and is_lazy(array)
     if isinstance(array, np.ndarray) and not is_on_sites:
         # Along an axis on which the array repeats, so does the result.
         once = [slice(None if step or k in axes else 1) for k, step in enumerate(array.strides)]
         few = array[(*once, ...)]
         shape = tuple(n for k, n in enumerate(few.shape) if k not in axes)
-        return np.broadcast_to(filled(shape, map(combine, rows(few, axes))), site.shape)
+        return np.broadcast_to(filled(shape, map(combine, rows(few, axes))), visit.shape)
     if not is_long(array.shape):
-        return filled(site.shape, map(combine, rows(array, axes)))
+        return filled(visit.shape, map(combine, rows(array, axes)))
     order = np.argsort([*(k for k in range(len(array.shape)) if k not in axes), *axes])
 
     def term(index: Index, k: Index) -> Number:
         positions = *index, *k
         return read(array, [positions[axis] for axis in order])
 
-    with beside(site.graph, [array]):
-        return Reduction(site.graph, site.shape, site.dtype, lengths, term, combine).result()
+    with beside(visit.graph, [array]):
+        return Reduction(visit.graph, visit.shape, visit.dtype, lengths, term, combine).result()
 
 
-def _identity(site: Site) -> Number:
-    name, dtype = site.name, site.dtype
+def _identity(visit: KernelVisit) -> Number:
+    name, dtype = visit.name, visit.dtype
     if name in ("reduce_max", "reduce_min"):
         ends: tuple[Any, Any] = (-np.inf, np.inf) if dtype.kind == "f" else (False, True)
         if dtype.kind in "iu":
             ends = np.iinfo(dtype).min, np.iinfo(dtype).max
-        return site.graph.constant(ends[name == "reduce_min"], dtype)
-    value = numbers.constant(site.graph, int(name == "reduce_prod"), dtype)
+        return visit.graph.constant(ends[name == "reduce_min"], dtype)
+    value = numbers.constant(visit.graph, int(name == "reduce_prod"), dtype)
     return s.invert(value) if name == "reduce_and" else value
 
 
 @rule(*_RUNNING)
-def _running(site: Site, array: Value, *, axis: int, reverse: bool) -> Value:
-    if site.dtype.kind == "c" and site.name in ("cummax", "cummin"):
-        raise site.refuse(f"on {site.dtype}")
-    way, operation = -1 if reverse else 1, _RUNNING[site.name]
+def _running(visit: KernelVisit, array: Value, *, axis: int, reverse: bool) -> Value:
+    if visit.dtype.kind == "c" and visit.name in ("cummax", "cummin"):
+        raise visit.refuse(f"on {visit.dtype}")
+    way, operation = -1 if reverse else 1, _RUNNING[visit.name]
     lines = (list(accumulate(row[::way], operation))[::way] for row in rows(array, [axis]))
-    return from_rows(site.shape, axis, lines)
+    return from_rows(visit.shape, axis, lines)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +36,8 @@ from clebschjax.backends.compiler.arrays.tables import (
     require_unrollable,
     whole,
 )
-from clebschjax.backends.compiler.graph import INDEX, Node
-from clebschjax.backends.compiler.translate import Site, rule
+from clebschjax.backends.compiler.graph import INDEX, Graph, Node
+from clebschjax.backends.compiler.translate import KernelVisit, rule
 
 
 def _view(
@@ -72,13 +73,13 @@ def reshaped(array: Value, shape: Shape) -> Value:
 
 
 @rule("reshape", ignoring=["new_sizes"])
-def _reshape(site: Site, array: Value, *, dimensions: Sequence[int] | None) -> Value:
-    return reshaped(array if dimensions is None else transposed(array, dimensions), site.shape)
+def _reshape(visit: KernelVisit, array: Value, *, dimensions: Sequence[int] | None) -> Value:
+    return reshaped(array if dimensions is None else transposed(array, dimensions), visit.shape)
 
 
 @rule("squeeze", ignoring=["dimensions"])
-def _squeeze(site: Site, array: Value) -> Value:
-    return reshaped(array, site.shape)
+def _squeeze(visit: KernelVisit, array: Value) -> Value:
+    return reshaped(array, visit.shape)
 
 
 def transposed(array: Value, order: Sequence[int]) -> Value:
@@ -87,12 +88,14 @@ def transposed(array: Value, order: Sequence[int]) -> Value:
 
 
 @rule("transpose")
-def _transpose(site: Site, array: Value, *, permutation: Sequence[int]) -> Value:
+def _transpose(visit: KernelVisit, array: Value, *, permutation: Sequence[int]) -> Value:
     return transposed(array, permutation)
 
 
 @rule("broadcast_in_dim")
-def _broadcast(site: Site, array: Value, *, shape: Shape, broadcast_dimensions: Shape) -> Value:
+def _broadcast(
+    visit: KernelVisit, array: Value, *, shape: Shape, broadcast_dimensions: Shape
+) -> Value:
     lengths = dict(zip(broadcast_dimensions, array.shape, strict=True))
     order, kept = np.argsort(broadcast_dimensions), [lengths.get(k, 1) for k in range(len(shape))]
     return _view(
@@ -115,14 +118,19 @@ def _sliced(array: Value, ranges: Sequence[range]) -> Value:
 
 @rule("slice")
 def _slice(
-    site: Site, array: Value, *, start_indices: Shape, limit_indices: Shape, strides: Shape | None
+    visit: KernelVisit,
+    array: Value,
+    *,
+    start_indices: Shape,
+    limit_indices: Shape,
+    strides: Shape | None,
 ) -> Value:
     steps = strides or [1] * len(array.shape)
     return _sliced(array, list(map(range, start_indices, limit_indices, steps)))
 
 
 @rule("rev")
-def _reverse(site: Site, array: Value, *, dimensions: Shape) -> Value:
+def _reverse(visit: KernelVisit, array: Value, *, dimensions: Shape) -> Value:
     ranges = [range(n)[:: -1 if axis in dimensions else 1] for axis, n in enumerate(array.shape)]
     return _sliced(array, ranges)
 
@@ -134,29 +142,31 @@ def _pieces(array: Value, sizes: Sequence[int], axis: int) -> list[Value]:
 
 
 @rule("split")
-def _split(site: Site, array: Value, *, sizes: Shape, axis: int) -> list[Value]:
+def _split(visit: KernelVisit, array: Value, *, sizes: Shape, axis: int) -> list[Value]:
     return _pieces(array, sizes, axis)
 
 
 @rule("unstack")
-def _unstack(site: Site, array: Value, *, axis: int) -> list[Value]:
-    return [reshaped(x, site.shape) for x in _pieces(array, [1] * array.shape[axis], axis)]
+def _unstack(visit: KernelVisit, array: Value, *, axis: int) -> list[Value]:
+    return [reshaped(x, visit.shape) for x in _pieces(array, [1] * array.shape[axis], axis)]
 
 
 @rule("concatenate")
-def _concatenate(site: Site, *arrays: Value, dimension: int) -> Value:
+def _concatenate(visit: KernelVisit, *arrays: Value, dimension: int) -> Value:
     tables = [x for x in arrays if isinstance(x, Table) and is_lazy(x)]
-    on_sites = site.graph.sites is not None and any(is_long(x.shape) and is_lazy(x) for x in arrays)
+    on_sites = visit.graph.sites is not None and any(
+        is_long(x.shape) and is_lazy(x) for x in arrays
+    )
     if on_sites or sum(x.size for x in tables) > HUGE or any(map(is_local, tables)):
-        return _joined(site, arrays, dimension)
-    require_unrollable(site.shape)
+        return _joined(visit, arrays, dimension)
+    require_unrollable(visit.shape)
     return np.concatenate(list(map(whole, arrays)), dimension)
 
 
-def _joined(site: Site, arrays: Sequence[Value], axis: int) -> Table:
+def _joined(visit: KernelVisit, arrays: Sequence[Value], axis: int) -> Table:
     """A table that reads each array that a position may lie in, and keeps one entry."""
     kept = (x if is_lazy(x) else whole(x) for x in arrays if x.size)
-    pieces = [addressable(site.graph, x, site.dtype) for x in kept]
+    pieces = [addressable(visit.graph, x, visit.dtype) for x in kept]
     starts = list(accumulate((x.shape[axis] for x in pieces), initial=0))
 
     def at(index: Index) -> numbers.Number:
@@ -169,47 +179,49 @@ def _joined(site: Site, arrays: Sequence[Value], axis: int) -> Table:
                 entry = found if entry is None else numbers.select(s.le(start, i), found, entry)
         return entry
 
-    return Derived(pieces, site.shape, at, lambda: np.concatenate(list(map(whole, pieces)), axis))
+    return Derived(pieces, visit.shape, at, lambda: np.concatenate(list(map(whole, pieces)), axis))
 
 
 @rule("stack")
-def _stack(site: Site, *arrays: Value, axis: int) -> Value:
-    layer = *site.shape[:axis], 1, *site.shape[axis + 1 :]
-    return _concatenate(site, *(reshaped(x, layer) for x in arrays), dimension=axis)
+def _stack(visit: KernelVisit, *arrays: Value, axis: int) -> Value:
+    layer = *visit.shape[:axis], 1, *visit.shape[axis + 1 :]
+    return _concatenate(visit, *(reshaped(x, layer) for x in arrays), dimension=axis)
 
 
 @rule("tile")
-def _tile(site: Site, array: Value, *, reps: Shape) -> Value:
-    if prod(site.shape) <= HUGE and not is_local(array):
+def _tile(visit: KernelVisit, array: Value, *, reps: Shape) -> Value:
+    if prod(visit.shape) <= HUGE and not is_local(array):
         return np.tile(whole(array), reps)
     copies = tuple(n for pair in zip(reps, array.shape, strict=True) for n in pair)
     axes = tuple(range(1, len(copies), 2))
-    return reshaped(_broadcast(site, array, shape=copies, broadcast_dimensions=axes), site.shape)
+    return reshaped(_broadcast(visit, array, shape=copies, broadcast_dimensions=axes), visit.shape)
 
 
 @rule("pad")
-def _pad(site: Site, array: Value, value: Value, *, padding_config: Sequence[Shape]) -> Value:
+def _pad(
+    visit: KernelVisit, array: Value, value: Value, *, padding_config: Sequence[Shape]
+) -> Value:
     is_large = is_long if is_local(array) else is_bulky
-    if is_lazy(array) and is_large(site.shape):
-        return _padded(site, array, value, padding_config)
-    if array.size and prod(site.shape) > 4 * HUGE:
-        return _padded(site, whole(array), value, padding_config)
-    padded = np.full(require_unrollable(site.shape), whole(value)[()], object)
+    if is_lazy(array) and is_large(visit.shape):
+        return _padded(visit, array, value, padding_config)
+    if array.size and prod(visit.shape) > 4 * HUGE:
+        return _padded(visit, whole(array), value, padding_config)
+    padded = np.full(require_unrollable(visit.shape), whole(value)[()], object)
     places = [
         low + (1 + interior) * np.arange(length)
         for length, (low, _, interior) in zip(array.shape, padding_config, strict=True)
     ]
-    inside = [(x >= 0) & (x < length) for x, length in zip(places, site.shape, strict=True)]
+    inside = [(x >= 0) & (x < length) for x, length in zip(places, visit.shape, strict=True)]
     targets = np.ix_(*(x[kept] for x, kept in zip(places, inside, strict=True)))
     padded[targets] = whole(array)[np.ix_(*inside)]
     return padded
 
 
-def _padded(site: Site, array: Value, value: Value, padding: Sequence[Shape]) -> Table:
-    array = addressable(site.graph, array, site.dtype)
+def _padded(visit: KernelVisit, array: Value, value: Value, padding: Sequence[Shape]) -> Table:
+    array = addressable(visit.graph, array, visit.dtype)
 
     def at(index: Index) -> numbers.Number:
-        source, inside = [], always(site.graph)
+        source, inside = [], always(visit.graph)
         for i, length, (before, _, between) in zip(index, array.shape, padding, strict=True):
             i, span = shifted(i, -before), (length - 1) * (between + 1) + 1
             low, high = bounds(i)
@@ -224,20 +236,24 @@ def _padded(site: Site, array: Value, value: Value, padding: Sequence[Shape]) ->
             source.append(own)
         return numbers.select(inside, read(array, source), read(value, ()))
 
-    return Derived([array, value], site.shape, at)
+    return Derived([array, value], visit.shape, at)
 
 
 @rule("iota", ignoring=["dtype"])
-def _iota(site: Site, *, shape: Shape, dimension: int) -> Value:
+def _iota(visit: KernelVisit, *, shape: Shape, dimension: int) -> Value:
     def at(index: Index) -> numbers.Number:
         i = index[dimension]
-        node = i if isinstance(i, Node) else site.graph.constant(i, INDEX)
-        return numbers.convert(node, site.dtype)
+        node = i if isinstance(i, Node) else visit.graph.constant(i, INDEX)
+        return numbers.convert(node, visit.dtype)
 
     table = Table(shape, at)
     return table if table.size > FEW else table.whole()
 
 
+def zeros(graph: Graph, aval: Any) -> Value:
+    return np.broadcast_to(filled((), [numbers.constant(graph, 0, aval.dtype)]), aval.shape)
+
+
 @rule("empty", "empty2", ignoring=["shape", "dtype", "memory_space"])
-def _empty(site: Site) -> Value:
-    return np.broadcast_to(filled((), [numbers.constant(site.graph, 0, site.dtype)]), site.shape)
+def _empty(visit: KernelVisit) -> Value:
+    return zeros(visit.graph, *visit.out_avals)

@@ -5,10 +5,11 @@ is over neighbours in memory. Small products and sums are written out, since XLA
 of each.
 """
 
-from clebschjax.backends.xla.batching import (
-    arrays,  # noqa: F401
-    control,  # noqa: F401
-    indexing,  # noqa: F401
-    products,  # noqa: F401
-    sparse,  # noqa: F401
+from clebschjax.backends.xla.batching import (  # noqa: F401
+    arrays,
+    control,
+    indexing,
+    products,
+    reductions,
+    sparse,
 )

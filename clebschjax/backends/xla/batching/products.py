@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from clebschjax.backends.xla.batching.interpreter import Site, rule
+from clebschjax.backends.xla.batching.interpreter import BatchVisit, rule
 from clebschjax.backends.xla.batching.values import (
     Batched,
     Shape,
@@ -48,10 +48,10 @@ def multiplies_matrices(equation: Equation) -> bool:
 class _Factor:
     """An operand with a label for each axis, as in `einsum`."""
 
-    def __init__(self, site: Site, value: Value, labels: Sequence[int]) -> None:
-        self._value = value if site.algebraic else assembled(value, site.batch.members)
+    def __init__(self, visit: BatchVisit, value: Value, labels: Sequence[int]) -> None:
+        self._value = value if visit.algebraic else assembled(value)
         self._labels = labels
-        self._is_table = site.algebraic and is_constant(value) and _is_sparse(np.asarray(value))
+        self._is_table = visit.algebraic and is_constant(value) and _is_sparse(np.asarray(value))
 
     @cached_property
     def written(self) -> list[int]:
@@ -89,18 +89,16 @@ class _Factor:
 
 
 @rule("dot_general", sparse=True)
-def _dot(site: Site, *operands: Value) -> list[Value] | None:
+def _dot(visit: BatchVisit, *operands: Value) -> list[Value] | None:
     """The axes that are summed or have known zeros are written out. Each term spans the others."""
-    avals, rank = [x.aval for x in site.equation.invars], site.result.ndim
-    if not _is_plain(site, avals):
+    avals, rank = visit.in_avals, len(visit.shape)
+    if not _is_plain(visit):
         return None
-    labels, lengths = _labelled(site, avals)
-    a, b = map(partial(_Factor, site), map(partial(_widened, site), operands, avals), labels)
+    labels, lengths = _labelled(visit)
+    a, b = map(partial(_Factor, visit), map(partial(_widened, visit), operands, avals), labels)
     summed = prod(lengths[rank:])
-    is_heavy = (
-        summed > _SHORT_SUM[site.result.dtype.kind]
-        and summed * site.result.size > _FEW_MULTIPLICATIONS
-    )
+    multiplications = summed * prod(visit.shape)
+    is_heavy = summed > _SHORT_SUM[visit.dtype.kind] and multiplications > _FEW_MULTIPLICATIONS
     written = sorted({*range(rank, len(lengths)), *a.written, *b.written})
     extent = [lengths[k] for k in written]
     if prod(extent) > _MOST_POSITIONS or (is_heavy and not (a.written or b.written)):
@@ -110,41 +108,41 @@ def _dot(site: Site, *operands: Value) -> list[Value] | None:
         return None
 
     axes, others = tuple(k for k in written if k < rank), sorted({*range(rank)} - {*written})
-    shape = *(lengths[k] for k in others), site.batch.members
+    shape = *(lengths[k] for k in others), visit.members
     left, right = (x.reader(written, others, shape) for x in (a, b))
     entries = np.empty(extent[: len(axes)], object)
     for position in positions.tolist():
         place = tuple(position[: len(axes)])
         entries[place] = added(entries[place], _times(left(position), right(position)))
     if axes:
-        return [Written(site.result, axes, entries)]
-    return [Batched(entries.item() if len(positions) else lax.full(shape, 0, site.result.dtype))]
+        return [Written(visit.out_avals[0], axes, entries, visit.members)]
+    return [Batched(entries.item() if len(positions) else lax.full(shape, 0, visit.dtype))]
 
 
-def _is_plain(site: Site, avals: Sequence[Any]) -> bool:
+def _is_plain(visit: BatchVisit) -> bool:
     """Whether a product is no more than multiplications and sums in the type of its result."""
-    dtype = site.result.dtype
-    fits = all(np.can_cast(x.dtype, dtype) and x.size for x in avals)
-    has_algorithm = not isinstance(site.params["precision"], tuple | None)
+    dtype = visit.dtype
+    fits = all(np.can_cast(x.dtype, dtype) and x.size for x in visit.in_avals)
+    has_algorithm = not isinstance(visit.params["precision"], tuple | None)
     return fits and dtype.kind in "fc" and dtype.itemsize >= 4 and not has_algorithm
 
 
-def _widened(site: Site, value: Value, aval: Any) -> Value:
-    if aval.dtype == site.result.dtype:
+def _widened(visit: BatchVisit, value: Value, aval: Any) -> Value:
+    if aval.dtype == visit.dtype:
         return value
-    convert = partial(lax.convert_element_type, new_dtype=site.result.dtype)
-    return Batched(convert(site.spread(value))) if varies(value) else convert(value)
+    convert = partial(lax.convert_element_type, new_dtype=visit.dtype)
+    return Batched(convert(visit.spread(value))) if varies(value) else convert(value)
 
 
-def _labelled(site: Site, avals: Sequence[Any]) -> tuple[list[list[int]], Shape]:
+def _labelled(visit: BatchVisit) -> tuple[list[list[int]], Shape]:
     """The labels of each operand's axes, and their lengths. Those of the result come first."""
-    summed, batched = site.params["dimension_numbers"]
+    summed, batched = visit.params["dimension_numbers"]
     labels, free = [], count(len(batched[0]))
-    for side, aval in enumerate(avals):
+    for side, aval in enumerate(visit.in_avals):
         paired = {axis: k for k, axis in enumerate(batched[side])}
-        paired |= {axis: k for k, axis in enumerate(summed[side], site.result.ndim)}
+        paired |= {axis: k for k, axis in enumerate(summed[side], len(visit.shape))}
         labels.append([paired[k] if k in paired else next(free) for k in range(aval.ndim)])
-    return labels, (*site.result.shape, *(avals[0].shape[k] for k in summed[0]))
+    return labels, (*visit.shape, *(visit.in_avals[0].shape[k] for k in summed[0]))
 
 
 def _is_sparse(table: np.ndarray) -> bool:

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from clebschjax.backends.xla.batching.interpreter import Site, rule
+from clebschjax.backends.xla.batching.interpreter import BatchVisit, rule
 from clebschjax.backends.xla.batching.values import Batched, Value
 from clebschjax.core.unstable import apply
+from clebschjax.jaxprs.primitives import POOLING
 
-POOLING = "clebschjax_anyone", "clebschjax_total"
-"""The primitives whose result all members share."""
 _OPERATIONS = {
     "reduce_sum": lax.add,
     "reduce_prod": lax.mul,
@@ -28,25 +27,25 @@ _AT_ONCE = 32
 
 
 @rule(*_OPERATIONS)
-def _reduce(site: Site, x: Batched) -> list[Value]:
+def _reduce(visit: BatchVisit, x: Batched) -> list[Value]:
     """Written out as operations on whole rows. Many rows take two rounds, which is less code."""
-    axes, shape = sorted(site.params["axes"]), x.array.shape
+    axes, shape = sorted(visit.params["axes"]), x.array.shape
     lengths, others = [shape[k] for k in axes], [k for k in range(len(shape)) if k not in axes]
     if not 0 < (terms := prod(lengths)) <= _MOST_TERMS:
-        return site.bind(x.array)
+        return visit.bind(x.array)
     array = x.array
     if max(lengths, default=0) > _FEW_TERMS:
         rows = max(k for k in range(1, isqrt(terms) + 1) if terms % k == 0)
         extent = rows, terms // rows, *(shape[k] for k in others)
         array, axes = lax.reshape(array, extent, (*axes, *others)), [0, 1]
     for done, axis in enumerate(axes):
-        array = reduce(_OPERATIONS[site.name], jnp.unstack(array, axis=axis - done))
+        array = reduce(_OPERATIONS[visit.name], jnp.unstack(array, axis=axis - done))
     return [Batched(array)]
 
 
 @rule(*POOLING)
-def _pool(site: Site, x: Batched) -> list[Value]:
-    array, (rows, rest) = x.array, divmod(site.batch.members, _AT_ONCE)
+def _pool(visit: BatchVisit, x: Batched) -> list[Value]:
+    array, (rows, rest) = x.array, divmod(visit.members, _AT_ONCE)
     if array.dtype == bool and rows <= 8 and not rest:
         array = reduce(lax.bitwise_or, lax.split(array, [_AT_ONCE] * rows))
-    return jax.vmap(partial(apply, site.equation), out_axes=None)(array)
+    return jax.vmap(partial(apply, visit.equation), out_axes=None)(array)

@@ -4,7 +4,7 @@ from math import prod
 
 import numpy as np
 
-from clebschjax.backends.xla.batching.interpreter import Site, rule
+from clebschjax.backends.xla.batching.interpreter import BatchVisit, rule
 from clebschjax.backends.xla.batching.values import (
     Batched,
     Value,
@@ -19,35 +19,35 @@ _MOST_ENTRIES = 32
 
 
 @rule("pad", sparse=True)
-def _pad(site: Site, x: Value, filling: Value) -> list[Value] | None:
+def _pad(visit: BatchVisit, x: Value, filling: Value) -> list[Value] | None:
     if varies(filling):
         return None
-    widths, own = site.params["padding_config"], x.axes if isinstance(x, Written) else ()
+    widths, own = visit.params["padding_config"], x.axes if isinstance(x, Written) else ()
     axes = tuple(k for k, width in enumerate(widths) if any(width) or k in own)
-    extent = [site.result.shape[k] for k in axes]
+    extent = [visit.shape[k] for k in axes]
     is_short = axes and 0 < prod(extent) <= _MOST_ENTRIES and np.min(widths) >= 0
-    if not (is_short and _is_plus_zero(filling) and site.equation.invars[0].aval.size):
-        return site.bind(site.spread(x), filling, padding_config=(*widths, (0, 0, 0)))
+    if not (is_short and _is_plus_zero(filling) and visit.in_avals[0].size):
+        return visit.bind(visit.spread(x), filling, padding_config=(*widths, (0, 0, 0)))
     places = (
         slice(low, length - high, between + 1)
         for (low, high, between), length in zip((widths[k] for k in axes), extent, strict=True)
     )
     entries = np.empty(extent, object)
     entries[tuple(places)] = entries_along(x, axes)
-    return [Written(site.result, axes, entries)]
+    return [Written(visit.out_avals[0], axes, entries, visit.members)]
 
 
 @rule("add_any", sparse=True)
-def _add_tangents(site: Site, *terms: Value) -> list[Value]:
+def _add_tangents(visit: BatchVisit, *terms: Value) -> list[Value]:
     written = {x.axes for x in terms if isinstance(x, Written)}
     if len(written) != 1:
-        return site.bind(*map(site.spread, terms))
+        return visit.bind(*map(visit.spread, terms))
     (axes,) = written
-    a, b = (entries_along(x if varies(x) else Batched(site.spread(x)), axes) for x in terms)
+    a, b = (entries_along(x if varies(x) else Batched(visit.spread(x)), axes) for x in terms)
     entries = np.empty(a.shape, object)
     for index in np.ndindex(a.shape):
         entries[index] = added(a[index], b[index])
-    return [Written(site.result, axes, entries)]
+    return [Written(visit.out_avals[0], axes, entries, visit.members)]
 
 
 def _is_plus_zero(value: Value) -> bool:

@@ -1,6 +1,7 @@
 """How a value is held for many members. One that they all share is a plain array."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import jax
@@ -41,6 +42,22 @@ class Written:
     aval: Any
     axes: Shape
     entries: np.ndarray
+    members: int
+
+    @cached_property
+    def batched(self) -> Batched:
+        shape, first = self.aval.shape, self.axes[0]
+        others = [k for k in range(len(shape)) if k not in self.axes]
+        zero = lax.full((*(shape[k] for k in others), self.members), 0, self.aval.dtype)
+        parts = [lax.expand_dims(zero if x is None else x, [first]) for x in self.entries.flat]
+        while len(parts) > _MOST_PARTS:
+            groups = np.array_split(np.arange(len(parts)), ceil_div(len(parts), _MOST_PARTS))
+            joined = (lax.concatenate([parts[k] for k in group], first) for group in groups)
+            parts = list(map(lax.optimization_barrier, joined))
+        order = [*others[:first], *self.axes, *others[first:]]
+        extent = *(shape[k] for k in order), self.members
+        array = lax.reshape(lax.concatenate(parts, first), extent)
+        return Batched(lax.transpose(array, (*np.argsort(order).tolist(), len(order))))
 
 
 def varies(value: Value) -> bool:
@@ -53,7 +70,7 @@ def is_constant(value: Value) -> bool:
 
 def spread(value: Value, members: int, shape: Shape | None = None) -> Array:
     """As one array with the members last, broadcast to a member's shape if one is given."""
-    value = assembled(value, members)
+    value = assembled(value)
     array = value.array if varies(value) else value
     own = np.shape(array)[: np.ndim(array) - varies(value)]
     shape = own if shape is None else shape
@@ -61,21 +78,9 @@ def spread(value: Value, members: int, shape: Shape | None = None) -> Array:
     return lax.broadcast_in_dim(array, (*shape, members), axes)
 
 
-def assembled(value: Value, members: int) -> Value:
+def assembled(value: Value) -> Value:
     """The same value, no longer written out."""
-    if not isinstance(value, Written):
-        return value
-    shape, first = value.aval.shape, value.axes[0]
-    others = [k for k in range(len(shape)) if k not in value.axes]
-    zero = lax.full((*(shape[k] for k in others), members), 0, value.aval.dtype)
-    parts = [lax.expand_dims(zero if x is None else x, [first]) for x in value.entries.flat]
-    while len(parts) > _MOST_PARTS:
-        groups = np.array_split(np.arange(len(parts)), ceil_div(len(parts), _MOST_PARTS))
-        joined = (lax.concatenate([parts[k] for k in group], first) for group in groups)
-        parts = list(map(lax.optimization_barrier, joined))
-    order = [*others[:first], *value.axes, *others[first:]]
-    array = lax.reshape(lax.concatenate(parts, first), (*(shape[k] for k in order), members))
-    return Batched(lax.transpose(array, (*np.argsort(order).tolist(), len(order))))
+    return value.batched if isinstance(value, Written) else value
 
 
 def entries_along(value: Value, axes: Shape) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""One interpreter of jaxprs, and one table of what each primitive is."""
