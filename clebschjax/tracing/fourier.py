@@ -20,7 +20,7 @@ from clebschjax.jaxprs.interpreter import Interpreter, Visit
 from clebschjax.jaxprs.primitives import PLAIN_CALLS
 from clebschjax.tracing.traced import Traced, trace
 
-# Sums of sums would otherwise double their terms again and again.
+# Sums of sums would double their terms again and again. The transforms of a longer sum stay apart.
 _MOST_TERMS = 32
 # The operands that may be a scalar factor. The gradient of a `vdot` has a product with one.
 _FACTORS = {"mul": (0, 1), "dot_general": (0, 1), "div": (1,)}

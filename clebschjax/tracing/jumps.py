@@ -32,7 +32,7 @@ def declare_knots(argument: Array, knots: Array) -> Array:
     return argument * 1
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=64)  # Each entry holds jaxprs, and a miss only traces again.
 def declared_jumps(
     functions: tuple[Traced, ...], signature: Signature, knots: bool
 ) -> tuple[Traced | None, bool]:

@@ -63,6 +63,7 @@ def _by_transposing(function: Callable[..., Any], point: list[Array], changes: l
 def _by_differences(function: Callable[..., Any], point: list[Array], changes: list[Array]) -> Any:
     """A central difference, which is good enough for Newton's iteration and for nothing else."""
     size, speed = (sum(jnp.abs(x).sum() for x in arrays) for arrays in (point, changes))
+    # This balances the truncation, of order step², against the rounding, of order eps / step.
     step = jnp.finfo(changes[0].dtype).eps ** (1 / 3) * jnp.where(size > 0, size, 1)
     step /= jnp.where(speed > 0, speed, 1)
     above, below = (

@@ -30,7 +30,8 @@ from clebschjax.core.unstable import (
 )
 from clebschjax.jaxprs.primitives import MOVES
 
-# A constant up to this size is part of the program, where its zeros and ones cost nothing.
+# A constant of up to so many entries is part of the program, where its zeros and ones cost nothing.
+# But each call hashes it, and a new value compiles anew.
 _LARGEST_CONSTANT = 4096
 # These parameters are Python functions that give derivatives. They are compared by tracing those.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
@@ -134,6 +135,7 @@ def _operations(equation: Equation) -> int:
     size = prod(equation.outvars[0].aval.shape)
     if name == "dot_general":
         return size * _terms(equation)
+    # An elementary function is a polynomial and a reduction of its range: some tens of operations.
     return size * (20 if "accuracy" in equation.params and name != "sqrt" else 1)
 
 

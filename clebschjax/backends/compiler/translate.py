@@ -43,9 +43,11 @@ _IMMATERIAL = frozenset({"sharding", "out_sharding", "weak_type"})
 # With these values they ask for nothing special. Each function has one form, its most accurate.
 _USUAL = {"accuracy": (None, *AccuracyMode), "out_dtype": (None,)}
 _SLIGHT = frozenset({"add", "sub", "mul", "neg"})
-# On the bonds of a lattice so many operations in a row are repeated at each end, and not stored.
-_BOND_WORK = 12
-# An input with up to so many entries for each site is copied into the layout of the sites.
+# So many operations in a row are repeated at each read: slight ones on one array, and any on the
+# bonds of a lattice. With fewer, stores bound a sweep. With more, every reader repeats them all.
+_SLIGHT_WORK, _BOND_WORK = 3, 12
+# An input with up to so many entries for each site is copied into the layout of the sites. That
+# spares a gather at each read, but a wide table would take as much scratch again.
 _WIDEST_INPUT = 64
 
 
@@ -83,8 +85,8 @@ class KernelVisit(Visit):
             return each(as_here, *arrays)
         operands = [addressable(graph, x, self.type_of(k)) for k, x in enumerate(arrays)]
         table = lazily(as_here, self.shape, operands)
-        # To scale or shift one array at each read is quicker than to store it.
-        is_slight = self.name in _SLIGHT and sum(map(is_local, arrays)) == 1 and table.work <= 3
+        is_one_array = sum(map(is_local, arrays)) == 1
+        is_slight = self.name in _SLIGHT and is_one_array and table.work <= _SLIGHT_WORK
         if not costly and table.home is graph.region and is_off_sites(graph, self.shape):
             is_slight = table.work <= _BOND_WORK
         return table if is_slight and is_lazy(table) else settled(graph, table, self.dtype)
@@ -180,7 +182,7 @@ def translate(
             result.buffer.kind, result.buffer.source = "output", source
             return result.buffer
         if not isinstance(result, Table) and result.size > 2 * FEW and result.strides[0]:
-            # A store to the rows of several members is slow to compile, so a loop makes them.
+            # LLVM takes seconds over hundreds of stores to members' rows, so a loop makes them.
             result = stored(variable).fill(result)
         return stored(variable, "output", source).fill(result).buffer
 

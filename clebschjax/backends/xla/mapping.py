@@ -23,7 +23,8 @@ from clebschjax.core.unstable import (
     variables,
 )
 
-# A CPU works on what fits its caches. Any other device takes as many members as it has room for.
+# A narrow block spends its time in XLA's calls, and a wide one leaves a CPU's caches: rigid bodies
+# take twice as long by 32 or by 2,048 as by 128. The bytes bound the memory of large members.
 _BLOCK_BYTES, _CPU_BLOCK_BYTES, _CPU_BLOCK_MEMBERS = 2**29, 2**26, 128
 
 

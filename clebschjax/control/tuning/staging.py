@@ -34,6 +34,7 @@ from clebschjax.jaxprs.primitives import CALLS
 Host = Callable[[str, Any], Sequence[Any]]
 """A Python function of a name and an array, which returns some arrays."""
 
+# Each holds memory. With fewer than an optimizer has, one that is built anew compiles them again.
 _CACHED_PIECES = 64
 _executables: OrderedDict[Any, Callable[..., Any]] = OrderedDict()
 

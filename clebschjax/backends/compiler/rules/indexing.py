@@ -40,8 +40,8 @@ from clebschjax.backends.compiler.translate import KernelVisit, rule
 from clebschjax.jaxprs.primitives import SCATTERS
 
 _HINTS = "indices_are_sorted", "unique_indices"
-# More windows than this are visited in a loop, on a lattice and elsewhere. Fewer are written out,
-# where known indices cost nothing.
+# More windows than this are visited in a loop, on a lattice and elsewhere. Written out, known
+# indices cost nothing at run time, but the code grows with them and cannot fill a lattice's lanes.
 _FEW_WINDOWS, _MOST_WINDOWS = 48, 4096
 
 Combine = Callable[[Number, Number], Number]

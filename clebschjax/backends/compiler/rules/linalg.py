@@ -16,6 +16,7 @@ from clebschjax.backends.compiler.rules.elementwise import divide
 from clebschjax.backends.compiler.rules.reductions import rows
 from clebschjax.backends.compiler.translate import KernelVisit, rule
 
+# The code grows as the cube of the rows. An inverse of this size takes a third of `MAX_NODES`.
 _LARGEST = 32
 Matrix = list[list[Number]]
 

@@ -16,6 +16,7 @@ from clebschjax.backends.compiler.rules.elementwise import register
 from clebschjax.backends.compiler.rules.reductions import from_rows, rows
 from clebschjax.backends.compiler.translate import KernelVisit, rule
 
+# The code grows as the square of the entries. So many take 26,000 nodes.
 _LONGEST_SORT = 64
 Record = Sequence[Number]
 

@@ -27,6 +27,7 @@ from clebschjax.backends.compiler.graph import MAX_NODES
 from clebschjax.backends.compiler.numbers import Number
 from clebschjax.backends.compiler.translate import KernelVisit, rule
 
+# To read every entry would write the array out. So many tell the share of zeros to about 0.08.
 _SAMPLES = 32
 
 
@@ -69,13 +70,13 @@ def _dot(visit: KernelVisit, *arrays: Value, dimension_numbers: Any, precision: 
     is_large = terms > HUGE or (terms and any(isinstance(x, Table) for x in long))
     if long and is_large and not (visit.graph.algebraic and any(map(_is_sparse, long))):
         return _in_loops(visit, a, b)
-    if terms > 4 * MAX_NODES:
+    if terms > 4 * MAX_NODES:  # Too many, even if three in four are zero.
         raise visit.refuse(f"on arrays of the shapes {a.array.shape} and {b.array.shape}")
     return _written_out(visit, a, b)
 
 
 def _is_sparse(array: Value) -> bool:
-    """Whether most entries are known to be zero, to judge by a sample."""
+    """Whether three in four entries are known zeros, which a loop would multiply all the same."""
     if is_local(array) or not is_unrollable(array.shape):
         return False
     sample = np.random.default_rng(0).integers(array.shape, size=(_SAMPLES, len(array.shape)))

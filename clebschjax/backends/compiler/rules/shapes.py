@@ -57,6 +57,7 @@ def _view(
         return filled(shape, map(at, np.ndindex(shape)))
     if not is_lazy(array):
         return rearrange(array.whole())
+    # NumPy is quicker than a read of each entry, unless it must write out many that are not kept.
     quick = array.size <= 4 * prod(shape)
     return Derived([array], shape, at, (lambda: rearrange(array.whole())) if quick else None)
 
@@ -154,9 +155,8 @@ def _unstack(visit: KernelVisit, array: Value, *, axis: int) -> list[Value]:
 @rule("concatenate")
 def _concatenate(visit: KernelVisit, *arrays: Value, dimension: int) -> Value:
     tables = [x for x in arrays if isinstance(x, Table) and is_lazy(x)]
-    on_sites = visit.graph.sites is not None and any(
-        is_long(x.shape) and is_lazy(x) for x in arrays
-    )
+    is_any_long = any(is_long(x.shape) and is_lazy(x) for x in arrays)
+    on_sites = is_any_long and visit.graph.sites is not None
     if on_sites or sum(x.size for x in tables) > HUGE or any(map(is_local, tables)):
         return _joined(visit, arrays, dimension)
     require_unrollable(visit.shape)
@@ -204,7 +204,7 @@ def _pad(
     is_large = is_long if is_local(array) else is_bulky
     if is_lazy(array) and is_large(visit.shape):
         return _padded(visit, array, value, padding_config)
-    if array.size and prod(visit.shape) > 4 * HUGE:
+    if array.size and prod(visit.shape) > 4 * HUGE:  # Its padding is too much to write out.
         return _padded(visit, whole(array), value, padding_config)
     padded = np.full(require_unrollable(visit.shape), whole(value)[()], object)
     places = [

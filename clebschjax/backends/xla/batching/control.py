@@ -12,7 +12,8 @@ from clebschjax.core.unstable import Jaxpr, called, opened
 from clebschjax.jaxprs.dependence import Bounds
 from clebschjax.jaxprs.primitives import CALLS
 
-# A longer function is traced and lowered once, however often it is called.
+# A function of more equations is traced and lowered once, however often it is called. A shorter
+# one is inlined, where its scalars stay known and the fusion can see into it.
 _INLINED = 8
 
 
@@ -37,11 +38,10 @@ def _while(visit: BatchVisit, *operands: Value) -> list[Value] | None:
     if flags is None:
         return None
     tested, given, start = visit.loop_parts(operands)
+    test, body = visit.params["cond_jaxpr"], visit.params["body_jaxpr"]
     return lax.while_loop(
-        lambda state: visit.run(visit.params["cond_jaxpr"], [*tested, *state])[0],
-        lambda state: _carried(
-            visit, visit.run(visit.params["body_jaxpr"], [*given, *state]), flags
-        ),
+        lambda state: visit.run(test, [*tested, *state])[0],
+        lambda state: _carried(visit, visit.run(body, [*given, *state]), flags),
         _carried(visit, start, flags),
     )
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from clebschjax.backends.xla.batching.interpreter import BatchVisit, rule
 from clebschjax.backends.xla.batching.values import Batched, Shape, Value, varies
 
+# On a CPU a choice among 4 rows takes 0.6 of a scatter's time, and among 16 over twice it.
 _FEW_ROWS = 4
 
 
@@ -46,9 +47,8 @@ def _gather(visit: BatchVisit, x: Value, index: Value) -> list[Value] | None:
         return None
     numbers, sizes = visit.params["dimension_numbers"], visit.params["slice_sizes"]
     numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(visit.shape)))
-    return visit.bind(
-        x.array, index, dimension_numbers=numbers, slice_sizes=(*sizes, visit.members)
-    )
+    sizes = *sizes, visit.members
+    return visit.bind(x.array, index, dimension_numbers=numbers, slice_sizes=sizes)
 
 
 @rule("scatter", "scatter-add")
@@ -90,6 +90,7 @@ def _first_member(visit: BatchVisit) -> np.ndarray:
 
 
 def _is_addressable(visit: BatchVisit, shape: Shape, window: Shape) -> bool:
+    """An `int32` must reach to twice the size, since a dropped update is sent beyond the end."""
     return min(window, default=0) > 0 and prod(shape) * visit.members < 2**30
 
 

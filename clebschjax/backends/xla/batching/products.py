@@ -23,11 +23,14 @@ from clebschjax.backends.xla.batching.values import (
 )
 from clebschjax.core.unstable import Equation
 
-# Each term is compiled by itself. So many are looked at, and so many may be left.
+# So many positions are searched for zeros while tracing, and so many terms may be left, of which
+# each is compiled by itself. With less, a sparse product would multiply its zeros.
 _MOST_POSITIONS, _MOST_TERMS = 40_000, 400
-# A library's product is faster if it has longer sums and more multiplications than this.
+# A dense product with longer sums and more multiplications is left to a library. On a CPU a real
+# matrix of 12 rows times a vector is as fast written out, and one of 32 takes 2.5 times as long.
 _SHORT_SUM, _FEW_MULTIPLICATIONS = {"f": 16, "c": 4}, 256
-# It is much faster for matrices with at least so many rows and columns.
+# Matrices of so many rows and columns want the members first. With the members last, real ones tie
+# at 8 and take ten times as long at 16. Complex ones are ten times as fast at 3, and tie at 7.
 _LARGE_MATRIX = {"f": 12, "c": 5}
 
 
@@ -146,6 +149,7 @@ def _labelled(visit: BatchVisit) -> tuple[list[list[int]], Shape]:
 
 
 def _is_sparse(table: np.ndarray) -> bool:
+    """Each entry of a sparse table is a term to compile, so at least half must drop out."""
     return table.ndim > 1 and 2 * int(np.count_nonzero(table)) <= table.size
 
 

@@ -21,8 +21,10 @@ _OPERATIONS = {
     "reduce_or": lax.bitwise_or,
 }
 
+# Written out, a sum joins the loops around it, but each row is an operation to compile. A longer
+# axis than the first of these takes two rounds, and more terms than the second are left to XLA.
 _FEW_TERMS, _MOST_TERMS = 12, 128
-# On a CPU, XLA takes several calls to reduce more entries than this.
+# On a CPU, XLA reduces 32 entries in one call and 33 in three, which doubles a short loop's time.
 _AT_ONCE = 32
 
 
@@ -46,6 +48,6 @@ def _reduce(visit: BatchVisit, x: Batched) -> list[Value]:
 @rule(*POOLING)
 def _pool(visit: BatchVisit, x: Batched) -> list[Value]:
     array, (rows, rest) = x.array, divmod(visit.members, _AT_ONCE)
-    if array.dtype == bool and rows <= 8 and not rest:
+    if array.dtype == bool and rows <= 8 and not rest:  # Wider blocks run only off a CPU.
         array = reduce(lax.bitwise_or, lax.split(array, [_AT_ONCE] * rows))
     return jax.vmap(partial(apply, visit.equation), out_axes=None)(array)

@@ -15,6 +15,7 @@ from clebschjax.backends.xla.batching.values import (
     varies,
 )
 
+# Each entry that is written out takes operations of its own. In a longer array the zeros are kept.
 _MOST_ENTRIES = 32
 
 

@@ -16,7 +16,7 @@ Shape: TypeAlias = tuple[int, ...]
 Value: TypeAlias = Any
 """A plain array, or one that is `Batched` or `Written`."""
 
-# On a CPU, XLA makes a call for each part of a longer concatenation.
+# On a CPU, XLA joins 8 parts in one loop, and 9 in ten calls.
 _MOST_PARTS = 8
 
 
