@@ -10,6 +10,7 @@ import pytest
 
 import clebschjax as cj
 from tests.releases import samples
+from tests.releases.interface import INTERNAL
 from tests.releases.record import FOLDER, behaviour, contents, start_of
 from tests.releases.samples import ALGEBRAS, BODY, METHODS, RUNS, SIGNALS, SYSTEMS
 from tests.support import assert_close, assert_succeeds, exact_body, start_python
@@ -34,8 +35,8 @@ def unpickled(release, name):
 def assert_holds(actual, recorded, path=""):
     """All that was recorded is there, with floats to round-off. A later release may add more."""
     if isinstance(recorded, dict):
-        for name, part in recorded.items():
-            assert_holds(actual[name], part, f"{path}.{name}")
+        for name in recorded.keys() - INTERNAL:
+            assert_holds(actual[name], recorded[name], f"{path}.{name}")
     elif isinstance(recorded, list):
         for k, pair in enumerate(zip(actual, recorded, strict=True)):
             assert_holds(*pair, f"{path}[{k}]")
