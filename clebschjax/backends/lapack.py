@@ -11,35 +11,22 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from clebschjax.core.unstable import (
-    Equation,
-    Jaxpr,
-    apply,
-    equations,
-    evaluate,
-    opened,
-    substituted,
-)
-
-_PRIMITIVES = frozenset({
-    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
-    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
-})  # fmt: skip
+from clebschjax.core.unstable import Equation, Jaxpr, apply, call, equations, substituted
+from clebschjax.jaxprs.primitives import LAPACK
 
 
 def may_deadlock(member: Jaxpr) -> bool:
     several = jax.local_device_count("cpu") > 1
-    return several and any(x.primitive.name in _PRIMITIVES for x in equations(member))
+    return several and any(x.primitive.name in LAPACK for x in equations(member))
 
 
 def matrix_by_matrix(function: Callable[..., list[Array]], *inputs: Array) -> list[Array]:
     """Call a function, with a loop in place of each of its calls on a stack of matrices."""
-    jaxpr = substituted(jax.make_jaxpr(function)(*inputs), _looped)
-    return evaluate(jaxpr, opened(jaxpr)[1], *inputs)
+    return call(substituted(jax.make_jaxpr(function)(*inputs), _looped), *inputs)
 
 
 def _looped(equation: Equation) -> Callable[..., Any] | None:
-    if equation.primitive.name not in _PRIMITIVES:
+    if equation.primitive.name not in LAPACK:
         return None
 
     def loop(*arrays: Array) -> list[Array]:

@@ -33,6 +33,11 @@ def evaluate(closed: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[A
     return eval_jaxpr(opened(closed)[0], constants, *arguments)
 
 
+def call(closed: Jaxpr, *arguments: Any) -> list[Any]:
+    """Call a jaxpr, with its own constants."""
+    return eval_jaxpr(*opened(closed), *arguments)
+
+
 def apply(equation: Equation, *arguments: Any, **changes: Any) -> list[Any]:
     """The results of one equation, with any changes to its parameters."""
     primitive = equation.primitive
@@ -70,8 +75,8 @@ def substituted(closed: Jaxpr, function_for: Callable[[Equation], Any]) -> Jaxpr
     def changed(equation: Equation) -> Equation:
         if (function := function_for(equation)) is None:
             return equation
-        call = _call_of(function, *(x.aval for x in equation.invars))
-        return call.replace(invars=equation.invars, outvars=equation.outvars)
+        new = _call_of(function, *(x.aval for x in equation.invars))
+        return new.replace(invars=equation.invars, outvars=equation.outvars)
 
     return _rewritten(closed, lambda jaxpr: list(map(changed, jaxpr.eqns)))
 

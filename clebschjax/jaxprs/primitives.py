@@ -34,5 +34,9 @@ LINEAR = MOVES | {
 }
 """Linear over the reals in all their operands together, apart from indices and flags."""
 BILINEAR = "mul", "dot_general", "conv_general_dilated"
+LAPACK = frozenset({
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+})  # fmt: skip
 POOLING = "clebschjax_anyone", "clebschjax_total"
 """All members that run together share the result of these."""

@@ -45,15 +45,18 @@ class Function(Protocol):
 
 @dataclass(frozen=True)
 class Invariants:
-    """What a run is moved back onto: the Casimirs, and any energy h without noise and attitude.
+    """What a run is moved back onto: the Casimirs, and any energy and attitude.
 
-    They `are_constant` if there is no force and, with an energy, no noise and no t or x in h.
+    Attributes:
+        are_constant: Whether there is no force and, with an energy, no noise and no t or x in h.
+        energy: Gives h without noise, Dh and any ∂h/∂x. `energy_cost` is the cost of h alone.
     """
 
-    energy: Function | None
     casimirs: Casimirs
-    attitude: Attitude | None
     are_constant: bool
+    energy: Function | None = None
+    energy_cost: int = 0
+    attitude: Attitude | None = None
 
     @property
     def count(self) -> int:

@@ -14,7 +14,7 @@ from clebschjax.methods.step import Step
 from clebschjax.methods.stepper import AdaptiveStepper, Attempt, Stepper
 from clebschjax.stepping.error_norm import ErrorNorm
 from clebschjax.stepping.problem import Inputs
-from clebschjax.stepping.state import ControllerState, Statistics
+from clebschjax.stepping.state import Checkpoint, ControllerState, Statistics
 from clebschjax.stepping.timetable import Clock
 
 # One estimate may be small or large by chance, so it changes the step by no more than these, as in
@@ -47,14 +47,9 @@ class Controller(ABC):
 
     @abstractmethod
     def judge(
-        self,
-        attempt: Attempt,
-        end: Clock,
-        state: ControllerState | None,
-        statistics: Statistics,
-        active: Array,
+        self, at: Checkpoint, attempt: Attempt, end: Clock, statistics: Statistics, active: Array
     ) -> Verdict:
-        """What becomes of an attempt that would end at a clock."""
+        """What becomes of an attempt from a checkpoint that would end at a clock."""
 
     def arrived(self, clock: Clock, statistics: Statistics, taken: Array) -> Statistics:
         """The statistics once a step has been taken, perhaps only up to a reset."""
@@ -65,12 +60,7 @@ class FixedSteps(Controller):
     """Steps run from node to node, and one that fails ends the run."""
 
     def judge(
-        self,
-        attempt: Attempt,
-        end: Clock,
-        state: ControllerState | None,
-        statistics: Statistics,
-        active: Array,
+        self, at: Checkpoint, attempt: Attempt, end: Clock, statistics: Statistics, active: Array
     ) -> Verdict:
         status = jnp.where(active, attempt.status, statistics.status)
         return Verdict(active & (status == 0), None, statistics._replace(status=status))
@@ -103,15 +93,10 @@ class ErrorControl(Controller):
         return ControllerState(first, jnp.zeros_like(first), jnp.full_like(first, jnp.inf))
 
     def judge(
-        self,
-        attempt: Attempt,
-        end: Clock,
-        state: ControllerState | None,
-        statistics: Statistics,
-        active: Array,
+        self, at: Checkpoint, attempt: Attempt, end: Clock, statistics: Statistics, active: Array
     ) -> Verdict:
+        state, attempt = at.controller, lax.stop_gradient(attempt)
         assert state is not None
-        attempt = lax.stop_gradient(attempt)
         ratio = self._norm.ratio(attempt, active)
         failed = (attempt.status != 0) | jnp.isnan(ratio)
         taken = ~failed & (ratio <= 1)

@@ -18,8 +18,8 @@ from clebschjax.stepping.controller import Controller, ErrorControl, FixedSteps
 from clebschjax.stepping.events.detector import Detection, Detector, Screening
 from clebschjax.stepping.events.firing import Firing, Log, after_resets
 from clebschjax.stepping.interior import Dense, Interior
-from clebschjax.stepping.problem import Inputs, Problem
-from clebschjax.stepping.saver import saver_for
+from clebschjax.stepping.problem import Inputs, Problem, SaveTimes
+from clebschjax.stepping.saver import NodeSaver, Share, TimeSaver
 from clebschjax.stepping.state import Checkpoint, Memory, Position, Statistics
 from clebschjax.stepping.timetable import Clock
 
@@ -99,7 +99,8 @@ class Run:
         if tolerance is not None:
             self.controller = ErrorControl(self.steppers[0], inputs, derivatives.probed)
         self.detector = Detector(problem, inputs, derivatives.forward) if problem.events else None
-        self.saver = saver_for(problem, inputs)
+        saver = TimeSaver if isinstance(inputs.saves, SaveTimes) else NodeSaver
+        self.saver = saver(problem, inputs)
 
     def start(self, u: Sum, memory: Memory) -> RunState:
         """The run at its first node."""
@@ -142,9 +143,7 @@ class Run:
         step = self.problem.step(inputs, at.clock, end, scale)
         attempt = stepper.attempt(loop.history, loop.turn, loop.y, at.levels, step, active)
         statistics = loop.statistics.with_work(*attempt.work)
-        taken, controller, statistics = self.controller.judge(
-            attempt, end, at.controller, statistics, active
-        )
+        taken, controller, statistics = self.controller.judge(at, attempt, end, statistics, active)
 
         def unlift(y: Sum) -> Array:
             return stepper.space.leave(at.u, loop.entered, y, scale).value
@@ -153,10 +152,9 @@ class Run:
         interior = Interior(self.problem, stepper, inputs, at.clock, end, step, ends, unlift)
         interior, screening = self._opened(interior, attempt, at, taken, limit)
         found, log, statistics = self._detect(interior, screening, loop, statistics, kept)
-        room = kept.saved, jnp.int32(inputs.rows) if limit is None else limit.saved
-        saved, rows, status = self.saver.save(
-            interior, found and found.reached, taken, at.saved, room, loop.outputs.rows
-        )
+        room = jnp.int32(inputs.rows) if limit is None else limit.saved
+        share = Share(taken, found and found.reached, kept.saved, room)
+        saved, rows, status = self.saver.save(interior, share, at.saved, loop.outputs.rows)
 
         reached = end, attempt.end, attempt.levels, found and found.state
         clock, y, levels, events = choose(taken, reached, (at.clock, loop.y, at.levels, at.events))

@@ -1,6 +1,7 @@
 """The saver: which rows fall within a step, and what they hold."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,6 +15,22 @@ from clebschjax.stepping.state import blank_rows, read_row, write_row
 from clebschjax.stepping.timetable import Clock
 
 Rows = list[Array]
+Saved = tuple[Array, Rows | None, Array]
+"""How many rows have been saved, the rows, and a status."""
+
+
+class Share(NamedTuple):
+    """What a step may save.
+
+    Attributes:
+        reached: The fraction of it that counts, if an event may end it early.
+        first: The first row that may be written. That at the `end` is beyond the run.
+    """
+
+    taken: Array
+    reached: Array | None
+    first: Array
+    end: Array
 
 
 class Saver(ABC):
@@ -34,24 +51,8 @@ class Saver(ABC):
         return jnp.zeros((), bool)
 
     @abstractmethod
-    def save(
-        self,
-        interior: Interior,
-        reached: Array | None,
-        going: Array,
-        saved: Array,
-        room: tuple[Array, Array],
-        rows: Rows | None,
-    ) -> tuple[Array, Rows | None, Array]:
-        """Save what falls within a step, if the run is `going`.
-
-        Args:
-            reached: The fraction of the step that counts, if an event may end it early.
-            room: The first row that may be written, and the first that is beyond the run.
-
-        Returns:
-            The number of rows that are then saved, the rows, and a status.
-        """
+    def save(self, interior: Interior, share: Share, saved: Array, rows: Rows | None) -> Saved:
+        """Save what falls within a step, after so many rows."""
 
     def _first_rows(self, clock: Clock, u: Array, place: Array, due: Array) -> Rows:
         first = self.problem.saved(self._inputs, self._inputs.times.time(clock), u)
@@ -68,25 +69,18 @@ class NodeSaver(Saver):
     def is_due_at_start(self) -> Array:
         return self._inputs.saves[0] == self._inputs.times.first
 
-    def save(
-        self,
-        interior: Interior,
-        reached: Array | None,
-        going: Array,
-        saved: Array,
-        room: tuple[Array, Array],
-        rows: Rows | None,
-    ) -> tuple[Array, Rows | None, Array]:
+    def save(self, interior: Interior, share: Share, saved: Array, rows: Rows | None) -> Saved:
         end = interior.after
-        due = going & end.at_node & (end.n == read_row(self._inputs.saves, saved))
-        due &= True if reached is None else reached == 1
+        due = share.taken & end.at_node & (end.n == read_row(self._inputs.saves, saved))
+        due &= True if share.reached is None else share.reached == 1
         if rows is not None:
 
             def row() -> Rows:
                 u = interior.unlift(interior.dense.end)
                 return self.problem.saved(self._inputs, self._inputs.times.time(end), u)
 
-            fresh, blank = due & (saved >= room[0]), [jnp.zeros(x.shape[1:], x.dtype) for x in rows]
+            fresh = due & (saved >= share.first)
+            blank = [jnp.zeros(x.shape[1:], x.dtype) for x in rows]
             rows = write_row(rows, saved, when(fresh, row, blank), fresh)
         return saved + due.astype(jnp.int32), rows, jnp.int32(0)
 
@@ -109,31 +103,23 @@ class TimeSaver(Saver):
     def looks_inside(self, saved: Array, end: Clock) -> Array:
         return self._is_due(saved, self._horizon(end))
 
-    def save(
-        self,
-        interior: Interior,
-        reached: Array | None,
-        going: Array,
-        saved: Array,
-        room: tuple[Array, Array],
-        rows: Rows | None,
-    ) -> tuple[Array, Rows | None, Array]:
+    def save(self, interior: Interior, share: Share, saved: Array, rows: Rows | None) -> Saved:
         times, dt = self._fixed.times, lax.stop_gradient(interior.step.dt)
         horizon = self._horizon(interior.after)
-        if reached is not None:
+        if (reached := share.reached) is not None:
             # An event's time is known less well than a node's.
             slack = float(jnp.finfo(self.problem.dtype).eps) ** 0.75
             early = times.elapsed(interior.before) + (reached + slack) * dt
             horizon = jnp.where(reached < 1, early, horizon)
-        going &= (dt != 0) | (interior.after.n == times.last)
+        going = share.taken & ((dt != 0) | (interior.after.n == times.last))
 
         def is_due(saved: Array, status: Array) -> Array:
-            return going & (status == 0) & (saved < room[1]) & self._is_due(saved, horizon)
+            return going & (status == 0) & (saved < share.end) & self._is_due(saved, horizon)
 
         def save_one(state: tuple[Array, Array, Rows | None, Array]) -> tuple:
             due, saved, rows, status = state
             if rows is not None:
-                fresh = due & (saved >= room[0])
+                fresh = due & (saved >= share.first)
                 t, u = self.point(interior, saved, fresh)
                 found = jnp.all(jnp.isfinite(u))
                 status = jnp.where(fresh & ~found, Status.NOT_CONVERGED.code, status)
@@ -170,7 +156,3 @@ class TimeSaver(Saver):
         elapsed = read_row(self._saves.times, saved) - times.t0
         behind = times.direction * (elapsed - horizon) <= times.rounding(elapsed)
         return behind & (saved < len(self._saves.rows))
-
-
-def saver_for(problem: Problem, inputs: Inputs) -> Saver:
-    return (TimeSaver if isinstance(inputs.saves, SaveTimes) else NodeSaver)(problem, inputs)

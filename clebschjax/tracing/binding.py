@@ -7,7 +7,7 @@ which can so be differentiated and changed like `args`.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,17 +26,9 @@ from clebschjax.tracing import checks
 from clebschjax.tracing.arguments import ArgsLayout, XLayout, split_args, strongly
 from clebschjax.tracing.jumps import declared_jumps
 from clebschjax.tracing.opaque import with_tangent
-from clebschjax.tracing.parts import Parts
+from clebschjax.tracing.parts import Parts, with_gradients
 from clebschjax.tracing.program import Program
 from clebschjax.tracing.traced import Signature, Traced, trace
-
-
-class Bound(NamedTuple):
-    """A program, its arrays, and for each 0 if it has an axis of members, or else None."""
-
-    program: Program
-    arrays: list[Any]
-    axes: list[int | None]
 
 
 @dataclass(frozen=True)
@@ -61,16 +53,18 @@ class Wanted:
     on_orbit: bool = True
 
 
-def bind(wanted: Wanted, args: Any, args_axis: Any, members: int, time_type: np.dtype) -> Bound:
-    """Trace and check the user's functions."""
+def bind(
+    wanted: Wanted, args: Any, args_axis: Any, members: int, time_type: np.dtype
+) -> tuple[Program, list[Any], list[int | None]]:
+    """Trace and check the user's functions. Each array's axis of members is 0 or None."""
 
-    def attempt(time_type: np.dtype, integers: bool) -> Bound:
+    def attempt(time_type: np.dtype, integers: bool) -> tuple[Program, list[Any], list[Any]]:
         types = wanted.dtype, time_type
         layout, arrays, axes = split_args(args, args_axis, members, types, integers)
         plain = wanted.save_fn is None and not wanted.events and len(arrays) == len(layout.leaves)
         tracing = _remembered if plain and wanted.system._is_immutable else _program
         program, passed = tracing(wanted, layout, time_type)
-        return Bound(program, arrays + passed, axes + [None] * len(passed))
+        return program, arrays + passed, axes + [None] * len(passed)
 
     # An integer that sets a size cannot be traced, and not all functions take two precisions.
     has_integers = int in map(type, jax.tree.leaves(args))
@@ -172,21 +166,23 @@ _remembered = lru_cache(maxsize=64)(_program)
 def _invariants(wanted: Wanted, parts: Parts, signature: Signature) -> Invariants | None:
     system, layout, attitude = wanted.system, wanted.x_layout, None
     restores = Restores.NOTHING if wanted.lifted else wanted.method._restores(system.algebra)
-    if restores is not Restores.EVERY_STEP:
-        if restores is Restores.NOTHING or parts.force is not None:
-            return None
-        casimirs, complete = known_casimirs(system.algebra, quick=True)
-        has_energy = restores is Restores.ENERGY_TOO and parts.keep_energy
-        energy = with_tangent(parts.energy, signature)[0] if has_energy else None
-        return Invariants(energy, casimirs, None, True) if complete else None
+    projects = restores is Restores.EVERY_STEP
+    if restores is Restores.NOTHING or (parts.force is not None and not projects):
+        return None
+    casimirs, complete = known_casimirs(system.algebra, quick=not projects)
+    if not (complete or projects):
+        return None
+    if restores is Restores.CASIMIRS or not (projects or parts.keep_energy):
+        return Invariants(casimirs, are_constant=True)
 
-    if isinstance(system, CoupledSystem) and layout is not None:
+    if projects and isinstance(system, CoupledSystem) and layout is not None:
         leaf = system._attitude(layout.tree.unflatten(range(len(layout.shapes))))
         if leaf is not None and (blocks := rotation_blocks(system.algebra)):
             place = sum(layout.groups[:leaf]), layout.shapes[leaf], layout.is_complex[leaf]
             attitude = Attitude(*place, blocks, system.sign)
-    energy, (casimirs, _) = with_tangent(parts.energy, signature)[0], known_casimirs(system.algebra)
-    return Invariants(energy, casimirs, attitude, parts.keep_energy)
+    energy = with_tangent(parts.energy, signature)[0]
+    gradients = with_gradients(energy, signature)
+    return Invariants(casimirs, parts.keep_energy, gradients, energy.cost, attitude)
 
 
 def _traced_resolvent(

@@ -69,10 +69,11 @@ def with_fewer_transforms(function: Traced) -> Traced:
     def count(candidate: Traced) -> int:
         return sum(x.primitive.name == "fft" for x in equations(pruned(candidate.jaxpr)))
 
-    def merged(*arguments: Any) -> Array:
+    def merged(*arguments: Any) -> Any:
         constants, *operands = function.operands(*arguments)
         merger = _Merger()
-        return merger.array(*merger.run(function.jaxpr, operands, constants=constants))
+        results = list(map(merger.array, merger.run(function.jaxpr, operands, constants=constants)))
+        return results if function.returns_list else results[0]
 
     if not function.has("fft"):
         return function

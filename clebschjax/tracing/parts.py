@@ -102,4 +102,17 @@ def _dynamics(
     return dynamics, next((reason for _, reason in usable.values() if reason), None)
 
 
+@lru_cache(maxsize=64)
+def with_gradients(energy: Traced, signature: Signature) -> Traced:
+    """The list of h, Dh and any ∂h/∂x, in the precision of the state."""
+
+    def value(t: Array, mu: Array, x: Any, inputs: Any) -> Array:
+        return energy(t, mu, x, inputs).astype(mu.dtype)
+
+    def listed(*point: Any) -> list[Array]:
+        return jax.tree.leaves(jax.value_and_grad(value, argnums=(1, 2))(*point))
+
+    return with_fewer_transforms(trace(listed, signature, None))
+
+
 _remembered = lru_cache(maxsize=64)(_dynamics)

@@ -13,39 +13,27 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from clebschjax.backends.xla.batching.arrays import ELEMENTWISE
-from clebschjax.core.unstable import (
-    BARRIERS_STOP_FUSION,
-    Equation,
-    Jaxpr,
-    Literal,
-    evaluate,
-    followed,
-    opened,
-)
+from clebschjax.core.unstable import BARRIERS_STOP_FUSION, Jaxpr, call, followed, variables
+from clebschjax.jaxprs.primitives import ELEMENTWISE, MOVES
 
 Reads = dict[Hashable, float]
 """For each place in a loop that needs an array, how often it needs each entry."""
 
-_MOVES = frozenset({
-    *("slice", "dynamic_slice", "split", "unstack", "squeeze", "reshape", "transpose", "rev"),
-    *("broadcast_in_dim", "pad"),
-})  # fmt: skip
 _JOINS = frozenset({"concatenate", "stack"})
+_MOVES = MOVES - _JOINS - {"tile"} | {"dynamic_slice"}
 _FREE = _MOVES | {"stop_gradient", "convert_element_type"}
 _FUSED = _MOVES | _JOINS | ELEMENTWISE
 # To store an array costs about as much as so many operations on it, and so many on one row.
 _STORING, _CALLING = 6, 30
 # LLVM moves arithmetic on so few numbers out of a loop.
 _FEW = 8
-# How often a function is taken to read each of its operands.
+# A call is taken to read each operand so often, which is enough to have a costly one stored.
 _READS_IN_A_CALL = 9
 
 
 def without_recomputation(function: Callable[..., list[Array]], *inputs: Array) -> list[Array]:
     """Call a function, with the arrays stored that would cost more to compute again."""
-    jaxpr = followed(jax.make_jaxpr(function)(*inputs), _worth_storing, _stored)
-    return evaluate(jaxpr, opened(jaxpr)[1], *inputs)
+    return call(followed(jax.make_jaxpr(function)(*inputs), _worth_storing, _stored), *inputs)
 
 
 def _stored(x: Array) -> Array:
@@ -67,7 +55,7 @@ def _worth_storing(jaxpr: Jaxpr) -> set[Any]:
     for equation in jaxpr.eqns:
         name, result = equation.primitive.name, equation.outvars
         if name in _FUSED:
-            needed = set().union(*(operations.get(x, ()) for x in _operands(equation)))
+            needed = set().union(*(operations.get(x, ()) for x in variables(equation.invars)))
             needed.update(() if name in _FREE else result)
             for x in result:
                 price = _STORING + _CALLING / max(prod(x.aval.shape[:-1]), 1)
@@ -83,10 +71,10 @@ def _worth_storing(jaxpr: Jaxpr) -> set[Any]:
 def _repeats(jaxpr: Jaxpr) -> dict[Any, float]:
     """How many times too often each array would be computed, if those after it were stored."""
     reads: dict[Any, Reads] = defaultdict(dict)
-    reads.update({x: {x: 1} for x in jaxpr.outvars if not isinstance(x, Literal)})
+    reads.update({x: {x: 1} for x in variables(jaxpr.outvars)})
     repeats: dict[Any, float] = {}
 
-    def own_reads(equation: Equation, x: Any) -> Reads:
+    def own_reads(equation: Any, x: Any) -> Reads:
         name = equation.primitive.name
         if name in _MOVES:
             size = equation.invars[0].aval.size
@@ -106,7 +94,7 @@ def _repeats(jaxpr: Jaxpr) -> dict[Any, float]:
         name, wanted = equation.primitive.name, dict[Hashable, float]()
         for x in equation.outvars if name in _FUSED or name == "jit" else ():
             wanted |= own_reads(equation, x)
-        for k, x in enumerate(_operands(equation)):
+        for k, x in enumerate(variables(equation.invars)):
             if name in _JOINS:
                 reads[x] |= {(k, place): count for place, count in wanted.items()}
             elif name == "jit":
@@ -114,10 +102,6 @@ def _repeats(jaxpr: Jaxpr) -> dict[Any, float]:
             else:
                 reads[x] |= wanted if name in _FUSED else {x: 1}
     return repeats
-
-
-def _operands(equation: Equation) -> list[Any]:
-    return [x for x in equation.invars if not isinstance(x, Literal)]
 
 
 def _can_be_stored(aval: Any) -> bool:

@@ -16,8 +16,8 @@ from clebschjax.core.unstable import (
     Equation,
     Jaxpr,
     ShapedArray,
+    call,
     equations,
-    evaluate,
     inner_jaxprs,
     opened,
     variables,
@@ -30,7 +30,7 @@ _BLOCK_BYTES, _CPU_BLOCK_BYTES, _CPU_BLOCK_MEMBERS = 2**29, 2**26, 128
 
 def mapped(member: Jaxpr, shared: Sequence[bool], *inputs: Array) -> list[Array]:
     """The results of a jaxpr for each member. Inputs that are not shared have the members first."""
-    function = partial(evaluate, member, opened(member)[1])
+    function = partial(call, member)
     if count_members(inputs, shared) == 1:
         alone = (x if same else x[0] for x, same in zip(inputs, shared, strict=True))
         return [x[None] for x in function(*alone)]

@@ -1,7 +1,7 @@
 """Steps of a scheme with stage equations. Its interior is a shorter step from the same state."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -131,14 +131,7 @@ class GaussStepper(AdaptiveStepper):
         return lax.stop_gradient(stages.unknowns)
 
     def within(
-        self,
-        dense: Array,
-        step: Step,
-        y: Sum,
-        part: Step,
-        fraction: Array,
-        wanted: Array,
-        back: bool,
+        self, dense: Any, step: Step, y: Sum, part: Step, fraction: Array, wanted: Array, back: bool
     ) -> Sum:
         share = lax.stop_gradient(jnp.where(fraction < 1, fraction, 0)).astype(dense.dtype)
         return self._part(rescaled(self.scheme.tableau, dense, 0, share), y, part, wanted)

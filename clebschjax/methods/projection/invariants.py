@@ -76,7 +76,7 @@ class Projection:
         metric = self._metric(mu)
         values, terms = self._known.casimirs.values(mu, metric)
         if self._known.energy is not None:
-            energy, gradient = self._energy(mu, x)
+            energy, gradient, *_ = self._energy(mu, x)
             values = jnp.append(values, energy)
             terms = jnp.append(terms, size_of_terms(gradient, metric))
         return values, jnp.finfo(u.dtype).eps * (terms + jnp.abs(values))
@@ -95,8 +95,8 @@ class Projection:
 
     def rates(self, u: Array, velocity: Array, force: Array | None) -> Array:
         """How fast the levels move. The bracket adds nothing to the rate of a Casimir."""
-        (mu, _), casimirs, energy = self.dynamics.split(u), self._known.casimirs, self._known.energy
-        gradient = jax.grad(lambda u: _value(energy, self.t, *self.dynamics.split(u), self.args))(u)
+        (mu, x), casimirs = self.dynamics.split(u), self._known.casimirs
+        gradient = jnp.concatenate(self._energy(mu, x)[1:])
         still = jnp.zeros(casimirs.shape[0], u.dtype)
         return jnp.append(
             still if force is None else casimirs.rates(mu, force), rate_along(gradient, velocity)
@@ -146,7 +146,7 @@ class Projection:
         if self._known.energy is None:
             move, _ = casimirs.restore(mu, metric, target, jnp.zeros_like(mu), goal.limit)
         else:
-            energy, gradient = self._energy(mu, x)
+            energy, gradient, *_ = self._energy(mu, x)
             level, uncertainty = (part[-1] for part in goal.target)
             move, along = casimirs.restore(mu, metric, target, gradient, goal.limit)
             excess, terms = energy - level + dot(gradient, move), size_of_terms(gradient, metric)
@@ -160,13 +160,8 @@ class Projection:
     def _metric(self, mu: Array) -> Metric:
         return Metric(*(block_means(self.dynamics.algebra, x) for x in (jnp.abs(mu), mu * mu)))
 
-    def _energy(self, mu: Array, x: Array | None) -> tuple[Array, Array]:
-        return _value_and_gradient(self._known.energy, self.t, mu, x, self.args)
+    def _energy(self, mu: Array, x: Array | None) -> list[Array]:
+        return _traced_once(self._known.energy, self.t, mu, x, self.args)
 
 
-def _value(energy: Any, t: Array, mu: Array, x: Array | None, args: Any) -> Array:
-    return energy(t, mu, x, args).astype(mu.dtype)
-
-
-# Through `jit`, it is traced once however often it is used.
-_value_and_gradient = jax.jit(jax.value_and_grad(_value, argnums=2), static_argnums=0)
+_traced_once = jax.jit(lambda function, *point: function(*point), static_argnums=0)

@@ -36,7 +36,7 @@ class ProjectedScheme:
         assert dynamics.invariants is not None and dynamics.invariants.energy is not None
         self.dynamics, self.order, self.tableau = dynamics, order, explicit_tableau(order)
         self.levels_move = not dynamics.invariants.are_constant
-        cost = dynamics.cost + self.levels_move * 3 * dynamics.invariants.energy.cost
+        cost = dynamics.cost + self.levels_move * 3 * dynamics.invariants.energy_cost
         cost //= count_sites(dynamics.algebra) or 1
         self._rolled = self.tableau.stages * cost > _WRITTEN_OUT and order > 2
         # Through `jit`, each is traced once however often it is used.

@@ -144,8 +144,7 @@ def traced_field(
     # Nothing is run here, and RK4 is the method that asks for no more than the plain equations.
     save_fn = system.energy if energy else None
     wanted = Wanted(system, RK4(), mu.dtype, layout, save_fn, on_orbit=False)
-    bound = bind(wanted, args, None, 1, mu.dtype)
-    program = bound.program
+    program, arrays, _ = bind(wanted, args, None, 1, mu.dtype)
     if not program.dynamics.autonomous:
         raise ValueError(
             "This system reads the time t, and equilibria and periodic orbits are defined here for "
@@ -160,7 +159,7 @@ def traced_field(
     if isinstance(system, CoupledSystem) and layout is not None:
         attitude = system._attitude(layout.tree.unflatten(range(len(layout.shapes))))
     traced = program.dynamics, program.problem.observe
-    return BalancedField(bound.arrays, *traced, layout, attitude, mu.dtype), mu, x
+    return BalancedField(arrays, *traced, layout, attitude, mu.dtype), mu, x
 
 
 class Rebinder:
