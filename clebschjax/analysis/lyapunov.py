@@ -17,8 +17,8 @@ from clebschjax.core.status import Status
 from clebschjax.geometry.coupled import System
 from clebschjax.methods.method import Method
 from clebschjax.results.solution import raise_if_failed
-from clebschjax.solving import inputs
 from clebschjax.solving.assembly import states
+from clebschjax.solving.checks import inputs
 from clebschjax.solving.driver import Result, bounded_tolerance, initial_state, run_member
 from clebschjax.solving.events import Event, Timer
 from clebschjax.solving.launch import launch

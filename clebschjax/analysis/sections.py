@@ -14,8 +14,8 @@ from clebschjax.geometry.coupled import System
 from clebschjax.geometry.system import StateFunction
 from clebschjax.methods.method import Method
 from clebschjax.results.solution import raise_if_failed
-from clebschjax.solving import inputs
 from clebschjax.solving.assembly import states
+from clebschjax.solving.checks import inputs
 from clebschjax.solving.driver import run_member
 from clebschjax.solving.events import Event, Timer, Watched
 from clebschjax.solving.launch import launch

@@ -11,8 +11,8 @@ from clebschjax.cli.settings import Settings
 from clebschjax.core.status import Status
 from clebschjax.results import storage
 from clebschjax.results.solution import Solution
-from clebschjax.solving import inputs
 from clebschjax.solving.assembly import simulate
+from clebschjax.solving.checks import inputs
 from clebschjax.solving.options import Options, Past
 from clebschjax.solving.request import Request, prepare
 from clebschjax.solving.resume import resume

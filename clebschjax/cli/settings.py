@@ -13,9 +13,9 @@ from clebschjax.cli import sources
 from clebschjax.core.arrays import integer
 from clebschjax.methods.method import METHODS as BY_NAME
 from clebschjax.methods.method import Method
-from clebschjax.solving.inputs import checked_steps
+from clebschjax.solving.checks.inputs import checked_steps
+from clebschjax.solving.checks.timing import chosen_method
 from clebschjax.solving.options import Options
-from clebschjax.solving.timing import chosen_method
 
 METHODS: Mapping[str, Any] = {name.lower(): x for name, x in BY_NAME.items()}
 

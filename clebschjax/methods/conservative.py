@@ -171,6 +171,5 @@ class _Averaged(Scheme):
         mus = y[None] + step.scale.mu * rule.changes(unknowns)
         gradients = step.sample(self.dynamics.gradient, rule.nodes, rule.mix, mus)
         # A row of the weights adds up to one only to rounding, which must not scale the gradient.
-        return gradients[:1] + contract(
-            jnp.asarray(rule.averages[:, 1:]), gradients[1:] - gradients[:1]
-        )
+        weights = jnp.asarray(rule.averages[:, 1:])
+        return gradients[:1] + contract(weights, gradients[1:] - gradients[:1])

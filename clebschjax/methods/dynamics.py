@@ -155,9 +155,8 @@ def at_points(function: Callable[..., Array], cost: int, *points: Any) -> Array:
 def largest_in_group(values: Array, groups: tuple[int, ...]) -> Array:
     """Each size replaced by the largest of its group. It has no derivative."""
     ends = [sum(groups[:k]) for k in range(1, len(groups))]
-    return jnp.concatenate(
-        [jnp.full_like(x, largest_size(x)) for x in jnp.split(lax.stop_gradient(values), ends)]
-    )
+    parts = jnp.split(lax.stop_gradient(values), ends)
+    return jnp.concatenate([jnp.full_like(x, largest_size(x)) for x in parts])
 
 
 def generic_direction(like: Array) -> Array:

@@ -62,9 +62,8 @@ class Step(NamedTuple):
     def sample(self, function: Function, nodes: np.ndarray, mix: Any, mus: Array) -> Array:
         """A function at some nodes. `mix` takes increments and a start to the values there."""
         xs = None if self.x is None else mix(self.x[1], self.x[0])
-        return at_points(
-            partial(function, inputs=self.args), function.cost, self.times(nodes), mus, xs
-        )
+        at_one = partial(function, inputs=self.args)
+        return at_points(at_one, function.cost, self.times(nodes), mus, xs)
 
 
 class Sum(NamedTuple):

@@ -18,7 +18,7 @@ from clebschjax.plotting.axes import Axes3D, axes, require_3d
 from clebschjax.plotting.checks import require_type
 from clebschjax.plotting.stability import COLORS
 from clebschjax.plotting.surfaces import boxed, orbit
-from clebschjax.solving.inputs import checked_state
+from clebschjax.solving.checks.inputs import checked_state
 from clebschjax.solving.solve import solve_ensemble
 from clebschjax.stability.equilibria import equilibria
 

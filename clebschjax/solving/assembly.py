@@ -11,12 +11,12 @@ from jax import Array
 from clebschjax.core.settings import own_settings
 from clebschjax.methods.stepper import Tolerance
 from clebschjax.results.solution import SAVED, Bookmark, Record, Solution, Stop, raise_if_failed
+from clebschjax.solving.checks.energy import lost_energy, warn_of_lost_energy
+from clebschjax.solving.checks.inputs import concrete
+from clebschjax.solving.checks.timing import require_resolved_run
 from clebschjax.solving.driver import Result, run_member
-from clebschjax.solving.energy import lost_energy, warn_of_lost_energy
-from clebschjax.solving.inputs import concrete
 from clebschjax.solving.launch import launch
 from clebschjax.solving.request import Arguments, Request
-from clebschjax.solving.timing import require_resolved_run
 from clebschjax.tracing.program import Program
 from clebschjax.transforms.simulation import Anchor
 

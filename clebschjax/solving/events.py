@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from clebschjax.core.unstable import Tracer
-from clebschjax.solving import inputs
+from clebschjax.solving.checks import inputs
 
 DEFAULT_MAX_EVENTS = 64
 
@@ -45,11 +45,8 @@ class Event:
         if self.reset is not None:
             _require_function(self.reset, "reset")
         direction = self.direction
-        if (
-            isinstance(direction, Tracer | bool | complex)
-            or np.ndim(direction)
-            or direction not in (-1, 0, 1)
-        ):
+        is_real = not isinstance(direction, Tracer | bool | complex) and not np.ndim(direction)
+        if not is_real or direction not in (-1, 0, 1):
             raise ValueError(f"direction must be +1, -1, or 0 for both, got {direction!r}.")
         if not isinstance(self.stop, bool | np.bool_):
             raise TypeError(f"stop must be True or False, got {self.stop!r}.")
@@ -97,9 +94,8 @@ class Watched(NamedTuple):
 def watched(events: Any, max_events: Any, stop: Any = None) -> tuple[Watched, ...]:
     """The events of a call, followed by its `stop`."""
     listed = [events] if isinstance(events, Event | Timer) else [] if events is None else events
-    if not isinstance(listed, list | tuple) or not all(
-        isinstance(x, Event | Timer) for x in listed
-    ):
+    is_list = isinstance(listed, list | tuple)
+    if not is_list or not all(isinstance(x, Event | Timer) for x in listed):
         raise TypeError(
             f"events must be a list of cj.Event and cj.Timer, got {events!r}. "
             "Wrap a function as cj.Event(function)."

@@ -14,7 +14,7 @@ from clebschjax.core.unstable import Tracer
 from clebschjax.core.warnings import warn
 from clebschjax.geometry.coupled import System
 from clebschjax.methods.stepper import Tolerance
-from clebschjax.solving import inputs, timing
+from clebschjax.solving.checks import inputs, timing
 from clebschjax.solving.events import Timer, Watched, watched
 from clebschjax.solving.options import Options, Past
 from clebschjax.solving.progress import Bar
@@ -113,7 +113,7 @@ def prepare(system: System, states: Any, options: Options) -> Request:
         past.error,
         args=tuple(arrays),
         timers=tuple(_timer_times(x, program.time_type, members) for x in events),
-        memory=_memory(program, times, options.past, members),
+        memory=_memory(program, options, members),
         seed=seed,
         timed=None if seed is None else np.asarray(past.timed),
         saves=None,
@@ -167,14 +167,13 @@ def _timer_times(watched: Watched, dtype: np.dtype, members: int | None) -> Any:
     return inputs.checked_times(times if times.ndim else times[None], name, dtype, members)
 
 
-def _memory(
-    program: Program, times: timing.Times, past: Past | None, members: int | None
-) -> Memory:
+def _memory(program: Program, options: Options, members: int | None) -> Memory:
     """What was brought along, or else NaN. In a resumed ensemble each member has its own."""
-    each, dtype = () if past is None or members is None else (members,), program.dynamics.dtype
+    past, dtype = options.past, program.dynamics.dtype
+    each = () if past is None or members is None else (members,)
     invariants, events = program.dynamics.invariants, len(program.problem.events)
     blank = Memory(
-        times.tolerance and np.full(each, np.nan, times.t0.dtype),
+        np.full(each, np.nan, program.time_type) if options.is_controlled else None,
         invariants and np.full((*each, 2, invariants.count), np.nan, dtype),
         np.full((*each, 3, events), np.nan, dtype) if events else None,
     )

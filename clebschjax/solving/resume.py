@@ -21,9 +21,9 @@ from clebschjax.methods.stepper import Tolerance
 from clebschjax.results.joining import filled_in, joined
 from clebschjax.results.solution import Solution
 from clebschjax.results.storage import load
-from clebschjax.solving import inputs
 from clebschjax.solving.assembly import finished, simulate
-from clebschjax.solving.continuity import require_same_jumps, require_same_run
+from clebschjax.solving.checks import inputs
+from clebschjax.solving.checks.continuity import require_same_jumps, require_same_run
 from clebschjax.solving.events import DEFAULT_MAX_EVENTS, Event, Timer, watched
 from clebschjax.solving.options import Options, Past
 from clebschjax.solving.request import member_seeds, prepare
@@ -87,9 +87,8 @@ def resume(
     _require_continuable(system, past)
     options = replace(options, method=past.method, max_events=_capacity(past, max_events))
     stalled = _stalled(past, max_steps)
-    only_finishes = (
-        stalled.any() and ts is None and (t1 is None or np.all(t1 == mark.control["t1"]))
-    )
+    only_finishes = stalled.any() and ts is None
+    only_finishes = only_finishes and (t1 is None or np.all(t1 == mark.control["t1"]))
     given = {"save_fn": save_fn, "stop": stop} | ({} if only_finishes else {"ts": ts, "t1": t1})
     _require_alike(system, past, given, len(watched(events, options.max_events)))
     if key is not None and not np.array_equal(

@@ -14,8 +14,8 @@ from clebschjax.geometry.system import LiePoissonSystem, StateFunction
 from clebschjax.methods.clebsch import Clebsch
 from clebschjax.methods.method import Method
 from clebschjax.results.solution import Solution
-from clebschjax.solving import inputs
 from clebschjax.solving.assembly import finished, simulate
+from clebschjax.solving.checks import inputs
 from clebschjax.solving.events import DEFAULT_MAX_EVENTS, Event, Timer
 from clebschjax.solving.options import Options
 from clebschjax.solving.request import prepare

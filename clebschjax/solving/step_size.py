@@ -14,7 +14,7 @@ from clebschjax.geometry.coupled import System
 from clebschjax.methods.auto import Auto
 from clebschjax.methods.method import Method
 from clebschjax.results.solution import raise_if_failed
-from clebschjax.solving import inputs
+from clebschjax.solving.checks import inputs
 from clebschjax.solving.driver import run_member, signal_times
 from clebschjax.solving.launch import launch
 from clebschjax.solving.options import Options

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from clebschjax.core.masked import choose
 from clebschjax.geometry.coupled import System
-from clebschjax.solving import inputs
+from clebschjax.solving.checks import inputs
 from clebschjax.stability.equations import newton, pieces, shooting
 from clebschjax.stability.equations.pieces import PIECES
 from clebschjax.stability.equations.shooting import Loop

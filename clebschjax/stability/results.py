@@ -11,7 +11,7 @@ from jax import Array
 
 from clebschjax.core.status import Status
 from clebschjax.results.solution import SolverError
-from clebschjax.solving.inputs import concrete
+from clebschjax.solving.checks.inputs import concrete
 from clebschjax.stability.equations.spectrum import Reason
 from clebschjax.stability.equations.steady import MAX_SIZE
 

@@ -141,9 +141,8 @@ class ErrorControl(Controller):
         stuck = ~taken & (state.next_dt < _SHORTEST_STEP * eps * elapsed)
         spent = (steps + rejected >= self._tolerance.max_steps) & ~(taken & (end.n == times.last))
         status = jnp.where(spent, Status.MAX_STEPS.code, Status.SUCCESS.code)
-        cause = jnp.where(
-            attempt.status == Status.NOT_FINITE.code, attempt.status, Status.STEP_TOO_SMALL.code
-        )
+        is_undefined = attempt.status == Status.NOT_FINITE.code
+        cause = jnp.where(is_undefined, attempt.status, Status.STEP_TOO_SMALL.code)
         # A step of under half of what its error allowed was cut short, and tells nothing of that.
         limiting = (state.allowed > 0) & (state.allowed < 2 * jnp.abs(dt))
         assert before.shortest is not None

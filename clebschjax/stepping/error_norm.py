@@ -4,6 +4,7 @@ Every size is taken from the state itself, so no unit of time or of the state ma
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -83,10 +84,8 @@ class ErrorNorm:
             return own
 
         def passed_on(_: Array, noise: Array) -> Array:
-            direction = generic_direction(u) * noise
-            _, rate = jax.jvp(
-                lambda u: dynamics.velocity(step.t + step.dt / 2, u, step.args), (u,), (direction,)
-            )
+            velocity = partial(dynamics.velocity, step.t + step.dt / 2, args=step.args)
+            _, rate = jax.jvp(velocity, (u,), (generic_direction(u) * noise,))
             rate = jnp.where(jnp.isfinite(rate), jnp.abs(rate), 0)
             return own + jnp.abs(step.length) * dynamics.largest(rate)
 
@@ -97,9 +96,8 @@ class ErrorNorm:
 
         The two are apart since their units are, and each is as large as what it changes.
         """
-        of_u = generic_direction(size) * jnp.where(
-            size > jnp.finfo(size.dtype).tiny ** 0.5, size, 1
-        )
+        is_sizable = size > jnp.finfo(size.dtype).tiny ** 0.5
+        of_u = generic_direction(size) * jnp.where(is_sizable, size, 1)
         of_args = {k: _change_of(self._inputs.args[k]) for k in self._probed or ()}
 
         def along_one(by_args: Array) -> Array:

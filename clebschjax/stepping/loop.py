@@ -249,9 +249,8 @@ class Run:
     def is_going(self, state: RunState | LoopState, limit: Position | None) -> Array:
         """Whether a run has further to go: to its end, or if it is being repeated, to a limit."""
         clock, running = state.checkpoint.clock, state.statistics.is_running
-        return running & (
-            clock.is_before(limit.clock) if limit else clock.n < self.inputs.times.last
-        )
+        ahead = clock.is_before(limit.clock) if limit else clock.n < self.inputs.times.last
+        return running & ahead
 
     def nominal_step(self, clock: Clock, u: Array) -> Step:
         """A step of `times.dt` with no derivative. Under error control that is the whole run."""

@@ -58,9 +58,8 @@ class Plan(NamedTuple):
     def note(self, table: Checkpoint, number: Array, entry: RunState, *_: Any) -> Checkpoint:
         """Add the start of a segment to the checkpoints, if it is one."""
         row = self.needed(number)
-        return write_row(
-            table, row, entry.checkpoint, (number >= 0) & (self.needed(number + 1) > row)
-        )
+        is_checkpoint = (number >= 0) & (self.needed(number + 1) > row)
+        return write_row(table, row, entry.checkpoint, is_checkpoint)
 
 
 class _Sweep(NamedTuple):
@@ -133,15 +132,10 @@ class ReverseSweep:
         loop, tape = self._record(stepper, at, scale, active, after.position)
 
         def step_back(back: _Sweep) -> _Sweep:
-            rows = read_row(tape, back.turn - 1), read_row(tape, back.turn)
-            found, history, solved = self.reversal.at(rows[0]).through_step(
-                stepper,
-                scale,
-                *rows,
-                loop.outputs.log,
-                back.cotangents,
-                back.history,
-                loop.turn - back.turn,
+            before, now = read_row(tape, back.turn - 1), read_row(tape, back.turn)
+            later = back.cotangents, back.history, loop.turn - back.turn
+            found, history, solved = self.reversal.at(before).through_step(
+                stepper, scale, before, now, loop.outputs.log, *later
             )
             return _Sweep(back.turn - 1, found, history, back.solved & solved)
 
@@ -178,13 +172,11 @@ class ReverseSweep:
             return loop, write_row(state[1], loop.turn, TapeRow.after(loop, trace))
 
         log = blank_log(run.problem, run.detector.no_firing(at.u.value)) if run.detector else None
-        loop = enter_segment(
-            stepper, RunState(at, run.no_statistics(), Outputs(log=log)), scale, active
-        )
+        entry = RunState(at, run.no_statistics(), Outputs(log=log))
+        loop = enter_segment(stepper, entry, scale, active)
         first = TapeRow.after(loop, run.no_trace(stepper, loop))
-        return repeat(
-            going, turn, (loop, write_row(blank_rows(first, length + 1), loop.turn, first))
-        )
+        tape = write_row(blank_rows(first, length + 1), loop.turn, first)
+        return repeat(going, turn, (loop, tape))
 
 
 def _count_down(count: Array, part: Callable[[Array, Array, _Back], _Back], after: _Back) -> _Back:

@@ -198,9 +198,8 @@ class Reversal:
 
     def _row(self, interior: Interior, saved: Array, wanted: Array) -> list[Array]:
         assert isinstance(self.run.saver, TimeSaver)
-        return self.run.problem.saved(
-            interior.inputs, *self.run.saver.point(interior, saved, wanted)
-        )
+        t, u = self.run.saver.point(interior, saved, wanted)
+        return self.run.problem.saved(interior.inputs, t, u)
 
     def _given(self, saver: TimeSaver, saved: Array) -> list[Array]:
         return read_row(self.rows, saver.place(saved))

@@ -55,9 +55,8 @@ class Clock(NamedTuple):
     def is_before(self, other: "Clock") -> Array:
         if self.offset is None or other.offset is None:
             return self.piece < other.piece
-        return jnp.where(
-            self.piece == other.piece, self.offset < other.offset, self.piece < other.piece
-        )
+        is_same = self.piece == other.piece
+        return jnp.where(is_same, self.offset < other.offset, self.piece < other.piece)
 
 
 class Timetable(NamedTuple):
@@ -97,10 +96,8 @@ class Timetable(NamedTuple):
         clock = Clock(self.first, offset=jnp.zeros_like(self.t0) if subdivides else None)
         if self.jumps is None:
             return clock
-        behind = self._precedes(self.jumps[1:], self.first)
-        return clock._replace(
-            jumps=jnp.count_nonzero(behind).astype(jnp.int32), on_jump=jnp.zeros((), bool)
-        )
+        behind = jnp.count_nonzero(self._precedes(self.jumps[1:], self.first))
+        return clock._replace(jumps=behind.astype(jnp.int32), on_jump=jnp.zeros((), bool))
 
     def elapsed(self, clock: Clock) -> Array:
         """How long after t0 a clock is."""

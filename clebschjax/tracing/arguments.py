@@ -133,9 +133,8 @@ class XLayout:
     @property
     def groups(self) -> tuple[int, ...]:
         """How many entries of the vector each leaf has."""
-        return tuple(
-            prod(x) * (1 + both) for x, both in zip(self.shapes, self.is_complex, strict=True)
-        )
+        pairs = zip(self.shapes, self.is_complex, strict=True)
+        return tuple(prod(shape) * (1 + is_complex) for shape, is_complex in pairs)
 
     def flattened(self, x: Any, dtype: np.dtype, name: str) -> Array:
         """The vector of one member's x, or of its rates."""

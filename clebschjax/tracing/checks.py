@@ -63,6 +63,5 @@ def checked_reset(value: Any, name: str, mu: ShapeDtypeStruct, layout: XLayout |
     state = vector(first, mu.shape[0], f"{name} returns a mu that").astype(mu.dtype)
     if layout is None:
         return state
-    return jnp.concatenate(
-        [state, layout.flattened(value[1], mu.dtype, f"{name} returns an x that")]
-    )
+    x = layout.flattened(value[1], mu.dtype, f"{name} returns an x that")
+    return jnp.concatenate([state, x])

@@ -8,7 +8,9 @@ from jax import ShapeDtypeStruct
 
 from clebschjax.core.unstable import equations, pruned
 from clebschjax.tracing.fourier import with_fewer_transforms
+from clebschjax.tracing.parts import with_gradients
 from clebschjax.tracing.traced import Signature, trace
+from tests.support import assert_close
 
 SHAPE = 4, 6, 3
 RNG = np.random.default_rng(0)
@@ -56,3 +58,17 @@ def test_the_gradient_is_the_same_with_fewer_transforms(name):
     assert sum(x.primitive.name == "fft" for x in equations(pruned(merged.jaxpr))) == transforms
     found, expected = (jax.jit(f.__call__)(0.0, mu, None, ((0.7,), None)) for f in (merged, plain))
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-14 * np.abs(expected).max())
+
+
+def test_the_projection_takes_the_energy_and_its_gradient_from_three_transforms():
+    def energy(t, mu, x, inputs):
+        return ENERGIES["periodic"][0](mu.reshape(SHAPE), None)
+
+    scalar, mu = ShapeDtypeStruct((), float), RNG.normal(size=np.prod(SHAPE))
+    signature = Signature(scalar, ShapeDtypeStruct(mu.shape, float), None, ((), None))
+    with jax.numpy_dtype_promotion("standard"):
+        both = with_gradients(trace(energy, signature, None), signature)
+        expected = jax.jit(jax.value_and_grad(energy, 1))(0.0, mu, None, None)
+    assert sum(x.primitive.name == "fft" for x in equations(pruned(both.jaxpr))) == 3
+    for pair in zip(jax.jit(both.__call__)(0.0, mu, None, ((), None)), expected, strict=True):
+        assert_close(*pair, 1e-14)

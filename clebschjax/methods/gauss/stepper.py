@@ -103,9 +103,8 @@ class GaussStepper(AdaptiveStepper):
         error = jnp.abs(local_error(self.dynamics, step, u, changes))
         # Steps that are all as long as the defect allows would add it up.
         defect = self.scheme.defect(attempt.record, u, step)
-        return Estimate(
-            error, size, change, (change / size).max(), None if defect is None else 3 * defect
-        )
+        defect = None if defect is None else 3 * defect
+        return Estimate(error, size, change, (change / size).max(), defect)
 
     def estimate_tangent(
         self, attempt: Attempt, of_u: Array, of_args: dict[int, Array]

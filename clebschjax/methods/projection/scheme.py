@@ -45,13 +45,12 @@ class ProjectedScheme:
 
     def stages(self, u: Array, levels: Sum, step: Step, limit: Array | None) -> Slopes:
         """Without a `limit` for the relative move of a projection, it follows from the error."""
-        slopes, projection = self.slopes(u, step), Projection.at(self.dynamics, step)
+        dynamics, slopes = self.dynamics, self.slopes(u, step)
+        projection = Projection.at(dynamics, step)
         levels = projection.anchored(levels, u)
         error, uncertainty = self._split(jnp.abs(combine(self.tableau.errors[0], slopes)))
         if limit is None:
-            errors, sizes = (
-                self.dynamics.split(self.dynamics.means(x))[0] for x in (error, abs(u))
-            )
+            (errors, _), (sizes, _) = (dynamics.split(dynamics.means(x)) for x in (error, abs(u)))
             relative = jnp.where(sizes > 0, errors / jnp.where(sizes > 0, sizes, 1), 0).max()
             # The true error may be some times its estimate, or be all round-off.
             limit = 10 * relative + jnp.finfo(u.dtype).eps ** 0.75

@@ -43,9 +43,8 @@ class ProjectedStepper(AdaptiveStepper):
         end, reached, move = self.scheme.advance(y, stages, step, active, False)
         status = jnp.int32(Status.SUCCESS.code)
         if self._tolerance is None:
-            status = jnp.where(
-                self._is_stable(y.value, move, step), status, Status.NOT_CONVERGED.code
-            )
+            is_stable = self._is_stable(y.value, move, step)
+            status = jnp.where(is_stable, status, Status.NOT_CONVERGED.code)
         status = jnp.where(jnp.isfinite(end.value.sum()), status, Status.NOT_FINITE.code)
         onward = lax.stop_gradient(reached) if self.scheme.levels_move else levels
         return Attempt(step, y, end, onward, stages, levels, status)
@@ -71,9 +70,8 @@ class ProjectedStepper(AdaptiveStepper):
         size = means(jnp.abs(u)) + change / 2
         size += _SMALLEST_BLOCK * self.dynamics.largest(size) + precision.tiny
         usual = _USUAL_MOVE * (self._tolerance.rtol + precision.eps) ** (1 / self.order)
-        return Estimate(
-            self.scheme.error(slopes), size, change, largest_size(change / size) * (1 / usual)
-        )
+        motion = largest_size(change / size) * (1 / usual)
+        return Estimate(self.scheme.error(slopes), size, change, motion)
 
     def estimate_tangent(
         self, attempt: Attempt, of_u: Array, of_args: dict[int, Array]

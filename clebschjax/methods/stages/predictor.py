@@ -82,9 +82,8 @@ class Predictor:
             ahead = jnp.where(_is_sliver(length, history), 0, ahead)
             return Guess(self._stretched(last, length, *stride, turn), ahead)
         if ring is None:
-            return Guess(
-                self._swung(last, turn) if self.alternates else self._continued(last), ahead
-            )
+            unknowns = self._swung(last, turn) if self.alternates else self._continued(last)
+            return Guess(unknowns, ahead)
         row = jnp.minimum(turn, len(ring) + turn % len(ring))
         weights = _weights(len(ring), ring.dtype, self.alternates)
         polynomial = contract(lax.dynamic_index_in_dim(weights, row, keepdims=False), ring)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from clebschjax.core.arrays import constant_array, integer
 from clebschjax.geometry.coupled import System
 from clebschjax.results.solution import SolverError
-from clebschjax.solving.inputs import require_system
+from clebschjax.solving.checks.inputs import require_system
 from clebschjax.stability import periodic
 from clebschjax.stability.branches import changes
 from clebschjax.stability.branches.arclength import Curve, Member, Node

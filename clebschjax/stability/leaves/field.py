@@ -14,7 +14,7 @@ from jax.custom_batching import sequential_vmap
 from clebschjax.core.settings import own_settings
 from clebschjax.geometry.coupled import CoupledSystem, System
 from clebschjax.methods.rk4 import RK4
-from clebschjax.solving import inputs
+from clebschjax.solving.checks import inputs
 from clebschjax.stability.leaves.basis import Basis, basis_of, renumbered
 from clebschjax.tracing.arguments import XLayout, split_args
 from clebschjax.tracing.binding import Wanted, bind

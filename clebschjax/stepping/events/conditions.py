@@ -26,11 +26,8 @@ class Sample(NamedTuple):
 
 def condition_values(problem: Problem, inputs: Inputs, t: Array, u: Array) -> Array:
     """One for each event. That of a timer is always one."""
-    one = [jnp.ones((), u.dtype)]
-    values = (
-        problem.evaluate(f, inputs, t, u) if (f := x.condition) else one for x in problem.events
-    )
-    return jnp.stack([value for (value,) in values])
+    one, conditions = [jnp.ones((), u.dtype)], (rule.condition for rule in problem.events)
+    return jnp.stack([(problem.evaluate(f, inputs, t, u) if f else one)[0] for f in conditions])
 
 
 class Conditions:

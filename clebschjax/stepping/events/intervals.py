@@ -59,9 +59,8 @@ def estimated_zeros(left: Sample, right: Sample) -> Array:
     def near_and_far(a: Array, b: Array) -> tuple[Array, Array]:
         return jnp.where(flipped, b, a), jnp.where(flipped, a, b)
 
-    (start, end), (value, other) = (
-        near_and_far(*x) for x in [(left.fraction, right.fraction), (left.values, right.values)]
-    )
+    start, end = near_and_far(left.fraction, right.fraction)
+    value, other = near_and_far(left.values, right.values)
     width = (end - start).astype(value.dtype)
     first, last = (width * x for x in near_and_far(left.slopes, right.slopes))
     square, cube = 3 * (other - value) - 2 * first - last, first + last - 2 * (other - value)

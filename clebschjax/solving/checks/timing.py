@@ -11,8 +11,9 @@ from clebschjax.methods.auto import Auto
 from clebschjax.methods.conservative import Conservative
 from clebschjax.methods.method import Method
 from clebschjax.methods.stepper import Tolerance
-from clebschjax.solving import inputs, sampling
-from clebschjax.solving.inputs import concrete
+from clebschjax.solving import sampling
+from clebschjax.solving.checks import inputs
+from clebschjax.solving.checks.inputs import concrete
 from clebschjax.solving.options import Options, Past
 from clebschjax.tracing.program import Program
 
@@ -40,14 +41,6 @@ class Times(NamedTuple):
     steps: int | None
     most_steps: int
     saving: tuple[int, int, int | None] | None
-
-    @property
-    def t0(self) -> Any:
-        return self.arrays["t0"]
-
-    @property
-    def tolerance(self) -> Tolerance | None:
-        return self.arrays["tolerance"]
 
     def saves(self) -> np.ndarray | None:
         """The steps to save, or with `ts` the first and the last. There may be very many."""
@@ -156,9 +149,7 @@ def _require_within(ts: Any, start: Any, end: Any, remedy: str) -> None:
     outside = ~sampling.is_within(np.asarray(ts), start, end) & ~(np.isnan(ts) & (ts.ndim == 2))
     if outside.any():
         place = np.unravel_index(np.argmax(outside), outside.shape)
-        start, end, time = (
-            float(np.broadcast_to(x, outside.shape)[place]) for x in (start, end, ts)
-        )
+        start, end, time = (float(x[place]) for x in np.broadcast_arrays(start, end, ts))
         digits = 6
         while digits < 17 and f"{time:.{digits}g}" in (f"{start:.{digits}g}", f"{end:.{digits}g}"):
             digits += 1

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from clebschjax.core.warnings import warn
+from clebschjax.solving.checks.inputs import concrete
 from clebschjax.solving.driver import Result, initial_state
-from clebschjax.solving.inputs import concrete
 from clebschjax.solving.request import Arguments
 from clebschjax.tracing.program import Program
 from clebschjax.tracing.traced import Traced

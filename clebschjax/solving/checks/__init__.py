@@ -1,0 +1,1 @@
+"""What is checked of a call before it runs, and of its result afterwards."""
