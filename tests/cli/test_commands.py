@@ -58,6 +58,7 @@ def test_help(capsys, line):
     assert code == 0 and output.startswith("usage: clebschjax")
 
 
+@pytest.mark.slow
 def test_simulate_reports_errors_failures_and_speed_without_matplotlib(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     code, output, error = command(capsys, f"{BODY} --save-every 1000")

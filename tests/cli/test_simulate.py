@@ -53,6 +53,7 @@ def simulate(capsys):
     return run
 
 
+@pytest.mark.slow
 def test_a_file_and_a_table_run_and_resume_only_when_named(simulate):
     assert "backend   kernel" in simulate(f"model.py:system --args inertia {OWN} --out run.npz")
     assert Path("executed").read_text() == "x"

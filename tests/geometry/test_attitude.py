@@ -24,6 +24,7 @@ def embedded(algebra, xi):
     return np.tensordot(xi, algebra.matrices.array(), 1)
 
 
+@pytest.mark.slow
 def test_a_million_steps_keep_the_rotation_and_the_momentum_in_space():
     sol = cj.solve(TRACKED, BODY.example_state, 0.1, 10**6, save_every=1000)
     rotations, mu = np.asarray(sol.x), np.asarray(sol.mu)

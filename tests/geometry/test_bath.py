@@ -51,10 +51,11 @@ def test_force_and_noise_are_those_of_the_definition(sign):
     assert_close(warm.noise(0.0, MU, None), np.sqrt(0.42) * MU, 1e-15)
 
 
-@usual_and_slow(
+@pytest.mark.slow
+@pytest.mark.parametrize(
     "algebra",
-    [cj.algebras.u(2)],
-    [cj.algebras.so(4), cj.algebras.direct_sum(SO3, cj.algebras.u(1), SU3)],
+    [cj.algebras.u(2), cj.algebras.so(4), cj.algebras.direct_sum(SO3, cj.algebras.u(1), SU3)],
+    ids=repr,
 )
 def test_in_any_basis_damping_and_noise_balance_for_an_invariant_metric(algebra):
     own, _ = skewed(algebra)

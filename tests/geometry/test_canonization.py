@@ -63,6 +63,7 @@ def test_the_lift_is_a_differentiable_right_inverse():
     assert_allclose(jax.jit(jax.jacrev(round_trip))(np.ones(3)), np.eye(3), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_state_that_nothing_reaches():
     canonical = canonize(LiePoissonSystem(algebras.heisenberg(), hamiltonian, sign=1))
     mus = np.array([[1.0, 2.0, 0.0], [1.0, 2.0, 1e-30]])

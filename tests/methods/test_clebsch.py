@@ -69,7 +69,7 @@ def _slow(*values):
         _slow(10, 40, [30, 45, 70]),
         _slow(12, 40, [30, 40, 60]),
         _slow(14, 40, [26, 35, 45]),
-        (16, 40, [20, 26, 32, 38]),
+        _slow(16, 40, [20, 26, 32, 38]),
     ],
 )
 def test_the_fitted_order(order, end, counts):
@@ -102,6 +102,7 @@ def test_the_step_does_not_depend_on_the_lift_and_a_given_lift_keeps_j():
         assert_close(invariants, np.tile(invariants[0], (1001, 1)), 1e-11)
 
 
+@pytest.mark.slow
 def test_a_million_steps_of_the_top_keep_its_invariants():
     sol = cj.solve(TOP, TOP.example_state, 0.01, 10**6, save_every=499)
     report = cj.drift(TOP, sol, invariants={"spin": lambda t, mu, args: mu[2]})

@@ -41,6 +41,7 @@ def test_the_fitted_order(order, end, counts):
     assert fitted_order(error, counts) == pytest.approx(order, rel=0.1)
 
 
+@pytest.mark.slow
 def test_it_keeps_its_order_with_further_nodes_forcing_and_time():
     def energy(t, mu, args):
         return jnp.cos(t) * mu[0] + jnp.sqrt(2 + mu[1] * mu[2])
@@ -72,6 +73,7 @@ def test_so_do_a_million_steps_with_error_control(system, rtol):
     assert max(cj.drift(system, sol).largest.values()) < 1e-11
 
 
+@pytest.mark.slow
 def test_a_long_step_gets_the_nodes_that_it_needs():
     def energy_error(nodes):
         sol = cj.solve(KIDA, KIDA.example_state, 0.8, 200, method=cj.Conservative(4, nodes))

@@ -90,6 +90,7 @@ def by_constants(algebra):
     return cj.LieAlgebra(c), np.linalg.inv(basis)
 
 
+@pytest.mark.slow
 def test_it_finds_the_cubic_casimir_of_an_algebra_given_by_its_constants():
     su3 = cj.algebras.su(3)
     algebra, back = by_constants(su3)
@@ -129,6 +130,7 @@ def test_it_warns_of_a_casimir_that_it_does_not_know_and_takes_one_that_is_liste
     assert largest_drift(system, cj.solve(system, mu, t1=9.0, rtol=1e-5, method=METHOD)) < 1e-14
 
 
+@pytest.mark.slow
 def test_it_stays_accurate_near_equilibria_and_with_a_large_constant_in_h():
     shifted = cj.LiePoissonSystem(SO3, lambda t, mu, c: BODY.energy(t, mu) + c, -1)
     sizes = np.array([0, 1e-12, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1])

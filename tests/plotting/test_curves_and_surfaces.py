@@ -99,6 +99,7 @@ def test_vorticity_is_drawn_where_it_is():
     np.testing.assert_allclose(drawn[:, 1:-1], field(latitude, longitude)[:, 1:-1], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_without_matplotlib_the_package_imports_and_a_plot_names_the_extra():
     script = (
         "import sys; sys.modules['matplotlib'] = None\n"

@@ -102,7 +102,7 @@ def test_a_run_with_jumps_resumes(stop):
     assert_close(whole.mu[:, 0], np.cos(angle), 1e-9)
 
 
-@pytest.mark.parametrize("backend", ["kernel", "xla"])
+@pytest.mark.parametrize("backend", ["kernel", pytest.param("xla", marks=pytest.mark.slow)])
 def test_format_version_1_resumes_by_either_back_end(backend):
     whole = cj.resume(BODY, VERSION_1, 100, backend=backend)
     assert_close(whole.mu, cj.solve(BODY, MU, 0.01, 300, save_every=50).mu, 1e-14)

@@ -10,7 +10,7 @@ import pytest
 import clebschjax as cj
 from clebschjax.solving.request import member_seeds
 from clebschjax.stepping.noise import Noise
-from tests.support import assert_close, central_differences, fitted_order, usual_and_slow
+from tests.support import assert_close, central_differences, fitted_order
 
 MAGNET, KEY, METHOD = cj.systems.ThermalMagnet(), jax.random.key(1), cj.Conservative(2)
 UP = np.tile([0.0, 0.0, 1.0], (8192, 1))
@@ -149,7 +149,8 @@ def test_chained_runs_follow_the_path_of_an_unbroken_one():
     assert_mean(np.asarray(mu[:, 2]), np.exp(-0.5))
 
 
-@usual_and_slow("method", [METHOD], [cj.Projected(5)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [METHOD, cj.Projected(5)], ids=repr)
 def test_a_part_of_a_step_gets_its_share_of_the_variance(method):
     """The angle about the third axis is W(t) itself, times the gate."""
     gate = cj.piecewise_constant([1, 0, 1], times=[0, 1.1e-3, 2.23e-3, 4e-3])

@@ -78,6 +78,7 @@ def test_a_function_of_the_state_is_saved_in_place_of_it():
     assert np.array_equal(sol.values["pair"][1], whole.mu[:, 0] > 0)
 
 
+@pytest.mark.slow
 def test_a_large_ensemble_equals_its_members():
     mus = BODY.sample(517)
     mus[100], mus[300] = 0, 30 * mus[300]  # These need the fallback, and Newton's iteration.
@@ -191,6 +192,7 @@ def test_without_a_progress_bar_there_is_no_callback():
     assert "callback" not in program.as_text()
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_float32_by_default_warns_once():
     code = """
 import os, warnings, jax, numpy as np

@@ -67,6 +67,7 @@ def test_conservative_clears_the_energy_too():
     assert cj.drift(KIDA, sol).largest["energy"] < 3e-15
 
 
+@pytest.mark.slow
 def test_sweeps_end_sooner_where_the_round_off_is_cleared():
     mu = KIDA.example_state
     cleared = cj.solve(KIDA, mu, 0.1, 1000)

@@ -47,6 +47,7 @@ def test_every_gauss_method_takes_it_forward_and_backward(method):
         assert abs(sol.mu[-1] @ sol.mu[-1] - 1) < 1e-13
 
 
+@pytest.mark.slow
 def test_the_default_keeps_the_casimirs_at_a_high_order():
     assert cj.solve(BODY, MU, t1=1.0).method == cj.Conservative(10)
     system = cj.LiePoissonSystem(cj.algebras.heisenberg(), lambda t, mu, _: mu[0] ** 2, 1)
@@ -88,6 +89,7 @@ def test_times_for_each_member_on_a_grid():
         cj.solve_ensemble(BODY, [MU, MU], 0.01, 1000, ts=[[1.0], [11.0]])
 
 
+@pytest.mark.slow
 def test_times_that_miss_the_end_by_rounding_are_accepted():
     ts = np.cumsum(np.full(3000, 0.01))
     assert ts[-1] > 30

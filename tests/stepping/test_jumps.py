@@ -21,7 +21,11 @@ WRITTEN_OUT = turning(lambda t, end: jnp.where(t < end, 1.0, 0.0))
 
 @pytest.mark.parametrize(
     "times",
-    [{"dt": 0.01, "steps": 200}, {"dt": 2 / 201, "steps": 201}, {"t1": 2.0}],
+    [
+        {"dt": 0.01, "steps": 200},
+        {"dt": 2 / 201, "steps": 201},
+        pytest.param({"t1": 2.0}, marks=pytest.mark.slow),
+    ],
     ids=["on the grid", "within a step", "control"],
 )
 def test_the_time_of_a_signals_jump_has_a_derivative(times):
@@ -66,6 +70,7 @@ def test_a_signal_of_a_shifted_time_inside_jit_declares_its_jumps():
     assert_close(np.array(jax.jvp(end, (0.123,), (1.0,))), [np.cos(1.123), -np.sin(1.123)], 1e-9)
 
 
+@pytest.mark.slow
 def test_jumps_that_cannot_be_found_are_asked_for():
     periodic = turning(lambda t, args: cj.piecewise_constant([1, 0], 0, 1)(t % 1))
     with pytest.warns(UserWarning, match="jumps="):

@@ -88,6 +88,7 @@ def test_they_resolve_a_tangent_of_a_state_that_is_zero(how):
     assert_close(jax.jacfwd(end)(np.zeros(3)), turn, 1e-6)
 
 
+@pytest.mark.slow
 @on_each
 def test_a_state_that_settles_takes_a_few_hundred_steps_in_any_units(how):
     craft, turned = cj.systems.Spacecraft(), Rotation.from_rotvec([0.3, 0.5, 0.2]).as_matrix()
@@ -185,6 +186,7 @@ def test_resuming_needs_the_jumps_that_are_still_to_come(backend, tmp_path):
     assert cj.resume(pulse, whole, t1=200.0, **options).success
 
 
+@pytest.mark.slow
 @on_each
 def test_members_that_ran_out_of_steps_go_on_when_they_get_more(how):
     factors, ts = np.array([[0.1], [1.0], [3.0]]), np.array([60.0, 2.0, 30.0])

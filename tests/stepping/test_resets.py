@@ -82,8 +82,11 @@ def _sample(t, mu, x, gain):
     return mu, -gain * mu[0]
 
 
-@usual_and_slow(
-    "how", [{"dt": 0.05, "steps": 400}], [{"t1": 20.0, **PROJECTED}, {"dt": 20 / 137, "steps": 137}]
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "how",
+    [{"dt": 0.05, "steps": 400}, {"t1": 20.0, **PROJECTED}, {"dt": 20 / 137, "steps": 137}],
+    ids=repr,
 )
 def test_a_zero_order_hold(how):
     def end(gain, period):

@@ -15,6 +15,7 @@ def test_the_example_is_the_papers(flow):
     np.testing.assert_allclose(flow(vortex, mu, [100.0])[0], exact, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 4 / np.pi])
 def test_shape_obeys_kidas_equations(flow, scale):
     epsilon, omega, ts = 0.2, -0.7, np.linspace(1.0, 20.0, 9)

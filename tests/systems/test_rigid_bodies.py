@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from scipy.special import ellipj
 
 from clebschjax.systems import HeavyTop, Kirchhoff, RigidBody, RigidBodyN
@@ -25,6 +26,7 @@ def test_heavy_top_follows_the_euler_poisson_equations(flow):
     np.testing.assert_allclose(flow(top, start, [5.0]), flow(equations, start, [5.0]), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_default_heavy_top_is_chaotic_and_lagranges_is_not(flow):
     def separation(top):
         ends = [flow(top, top.example_state + offset, [100.0]) for offset in (0.0, 1e-10)]

@@ -57,6 +57,7 @@ def test_states_and_cost_converge_to_dop853_at_the_methods_order(method):
         assert fitted_order(errors.get, list(runs)) == pytest.approx(method.order, abs=0.2), name
 
 
+@pytest.mark.slow
 def test_the_momentum_in_space_holds_while_the_wheels_take_it_up():
     sol = cj.solve(CRAFT, MU0, 0.1, 10**5, x0=X0, save_every=10)
     in_space = np.einsum("tij,tj->ti", sol.x["attitude"], sol.mu)

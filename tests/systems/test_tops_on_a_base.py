@@ -58,6 +58,7 @@ def test_the_control_makes_the_free_top_follow_the_controlled_one(flow):
     np.testing.assert_allclose(states[:, 15:18], states[:, 6:9], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_control_takes_leading_axes_and_is_differentiable():
     top = ControlledTop()
     states = top.sample(6).reshape(2, 3, 9)

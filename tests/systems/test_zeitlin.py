@@ -28,6 +28,7 @@ def test_the_stream_function_divides_each_degree_by_its_eigenvalue(size):
     np.testing.assert_allclose(energy, density.sum() - density[:, 0].sum() / 2, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_harmonics_are_eigenmatrices_of_the_double_commutator():
     size, degree, spin = 7, 4, 3
     height = np.arange(spin, -spin - 1, -1)
@@ -40,6 +41,7 @@ def test_harmonics_are_eigenmatrices_of_the_double_commutator():
     np.testing.assert_allclose(laplacian, -degree * (degree + 1) * w, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_rossby_haurwitz_wave_turns_rigidly_about_a_tilted_axis(flow):
     fluid, rate, degree, time = Zeitlin(n=9), 0.7, 5, 1.5
     latitude, longitude = fluid.grid()
@@ -83,7 +85,9 @@ def test_vorticity_is_the_sum_of_scipys_harmonics():
     np.testing.assert_allclose(values, 2 * ((1 - 2j) * harmonic).real, atol=1e-13)
 
 
-@pytest.mark.parametrize(("size", "shape"), [(5, (2, 3)), (256, ())])
+@pytest.mark.parametrize(
+    ("size", "shape"), [(5, (2, 3)), pytest.param(256, (), marks=pytest.mark.slow)]
+)
 def test_the_grid_round_trip_is_exact(size, shape):
     fluid = Zeitlin(n=size)
     mu = np.random.default_rng(0).normal(size=(*shape, size**2 - 1))

@@ -74,6 +74,7 @@ def test_an_unordered_print_is_honoured(capsys):
     assert "at 0.45" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_force_that_jumps_with_the_state_is_named_as_a_cause():
     system = system_with(forcing=lambda t, mu, _: -0.2 * jnp.sign(mu))
     with pytest.raises(cj.SolverError, match=r"jumps with the state.*tanh"):

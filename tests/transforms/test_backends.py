@@ -36,7 +36,7 @@ def run(mus, ends, backend, **options):
     return cj.solve_ensemble(FADING, mus, 0.1, 150, backend=backend, **options)
 
 
-@on_both
+@pytest.mark.parametrize("backend", ["kernel", pytest.param("xla", marks=pytest.mark.slow)])
 def test_accuracy_fallbacks_and_failures(backend):
     sols = run(*hard_members(), backend)
     assert_close(sols.mu[0], exact_body(sols.ts), 1e-4)
@@ -61,6 +61,7 @@ def test_they_agree_to_round_off():
     np.testing.assert_allclose(kernel, xla, rtol=0, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_kernel_gives_the_same_alone_and_on_any_number_of_cores(monkeypatch):
     mus, results = KIDA.sample(37), []
     for cores in 1, 5:

@@ -46,6 +46,7 @@ def test_what_a_loop_takes_from_outside_is_alive_throughout():
     assert most_alive([*start, *rest, "br label %loop"]) == 3
 
 
+@pytest.mark.slow
 def test_a_run_is_refused_if_its_stacks_do_not_fit_beside_the_pool(monkeypatch):
     pool = {"pool_bytes": 38 * 10**9}
     gpu = SimpleNamespace(local_hardware_id=0, memory_stats=lambda: pool)

@@ -32,7 +32,8 @@ def test_the_casimir_is_kept_where_sweeps_crawl_or_diverge(forcing):
     assert np.abs(np.sum(sols.mu**2, axis=-1) - 1).max() < 3e-13
 
 
-@pytest.mark.parametrize("run", ["lifted", pytest.param("forced", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("run", ["lifted", "forced"])
 def test_newton_takes_over_without_loss_where_no_round_off_is_cleared(run):
     system = cj.LiePoissonSystem(cj.algebras.so3(), spin, -1, turning if run == "forced" else None)
     mu, args = np.array([np.cos(1.1), 0, np.sin(1.1)]), np.array([50.0, 1, 0])
