@@ -76,7 +76,7 @@ class Schedule:
         while candidates:
             if (node := candidates.pop()) in done or node.region is not first.region:
                 continue
-            if not all(x in done for x in operands[node]):
+            if not all(map(done.__contains__, operands[node])):
                 continue
             if not (node is first or node in self._linear or self._is_last_use(node, done)):
                 continue

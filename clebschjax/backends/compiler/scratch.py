@@ -56,7 +56,7 @@ def _lifetimes(analysis: Analysis) -> dict[Buffer, Span]:
 
     visit(analysis.root)
     for node in sorted(analysis.nodes(careful=True), key=lambda x: -x.number):
-        needs = (spans[_waiting(user)][1] for user in analysis.users[node])
+        needs = [spans[_waiting(user)][1] for user in analysis.users[node]]
         spans[node] = 0, min(max(needs), spans[node.region][1])
     found = {}
     for buffer in (x for x in analysis.buffers if x.kind == "local"):

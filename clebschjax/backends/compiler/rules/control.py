@@ -284,8 +284,8 @@ def _default(visit: KernelVisit, platforms: Sequence[Any]) -> int:
 def _writes(closed: Jaxpr, argument: int) -> bool:
     """Whether a jaxpr writes into one of its arguments, at any depth."""
     jaxpr = opened(closed)[0]
-    uses = ((user, k, x) for user in jaxpr.eqns for k, x in enumerate(user.invars))
-    return any(_updates(user, k) for user, k, x in uses if x is jaxpr.invars[argument])
+    own = jaxpr.invars[argument]
+    return any(_updates(y, k) for y in jaxpr.eqns for k, x in enumerate(y.invars) if x is own)
 
 
 def _updates(equation: Equation, operand: int) -> bool:
