@@ -19,7 +19,8 @@ from clebschjax.methods.method import Method
 from clebschjax.results.solution import raise_if_failed
 from clebschjax.solving.assembly import states
 from clebschjax.solving.checks import inputs
-from clebschjax.solving.driver import Result, bounded_tolerance, initial_state, run_member
+from clebschjax.solving.checks.timing import bounded
+from clebschjax.solving.driver import Result, initial_state, run_member
 from clebschjax.solving.events import Event, Timer
 from clebschjax.solving.launch import launch
 from clebschjax.solving.options import Options
@@ -112,18 +113,14 @@ class _Frame(NamedTuple):
 def _spectrum(
     program: Program, given: Arguments, steps: int | None, transient: float
 ) -> tuple[Array, Estimate, Array, Array]:
-    u, span = (
-        initial_state(program, given),
-        given.t1 - given.t0 if steps is None else steps * given.dt,
-    )
+    u = initial_state(program, given)
+    span = given.t1 - given.t0 if steps is None else steps * given.dt
     # Between factorizations the vectors must not grow so far apart that rounding merges them.
     length = (10 if u.itemsize > 4 else 4) // (2 if steps is None else 1)
     if steps is not None:
         program = replace(program, plan=plan_for(program, given, length))
-    program, given = (
-        replace(program, rows=0),
-        given._replace(tolerance=bounded_tolerance(program, given)),
-    )
+    tolerance = bounded(given.tolerance, program.dynamics, given.t0, given.t1)
+    program, given = replace(program, rows=0), given._replace(tolerance=tolerance)
 
     def stretch(frame: _Frame) -> _Frame:
         if steps is None:

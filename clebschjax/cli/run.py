@@ -9,6 +9,7 @@ import numpy as np
 
 from clebschjax.cli.settings import Settings
 from clebschjax.core.status import Status
+from clebschjax.methods.stepper import Tolerance
 from clebschjax.results import storage
 from clebschjax.results.solution import Solution
 from clebschjax.solving.assembly import simulate
@@ -109,8 +110,8 @@ class Run:
         if self.settings.t1 is None:
             return {}
         ts = np.array([self.settings.time(step) for step in range(first, last + 1)], float)
-        limits = {"max_steps": self.settings.max_steps, "max_dt": self.settings.max_dt}
-        return {"ts": ts, "t1": ts[-1], **limits}
+        tolerance = {name: getattr(self.settings, name, None) for name in Tolerance._fields}
+        return {"ts": ts, "t1": ts[-1], **tolerance}
 
     def _request(self, steps: int, save_every: int) -> Request:
         """A first chunk. It has the arrays that a resumed one brings, and so shares its code."""
@@ -118,7 +119,7 @@ class Run:
         grid = {"dt": settings.dt, "steps": steps, "save_every": save_every}
         zeros = np.zeros((settings.members, self._size))
         options = Options(
-            **times | {"rtol": settings.rtol} if times else grid,
+            **times or grid,
             args=self.args,
             method=self.method,
             x0=self._x0,

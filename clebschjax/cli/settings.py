@@ -60,11 +60,11 @@ class Settings:
 
     def integrator(self) -> Method:
         """The method that runs, which is never `Auto`."""
-        kind = METHODS[self.method]
-        options = {field.name: getattr(self, field.name) for field in fields(kind)}
+        kind, names = METHODS[self.method], ("order", "stage_solver", "nodes")
+        options = {x.name: getattr(self, x.name) for x in fields(kind) if x.name in names}
         if self.t1 is not None and not kind._estimates_error:
             raise ValueError(f"{self.method} has no error control. Give it --dt and --steps.")
-        for name in "order", "stage_solver", "nodes":
+        for name in names:
             if name not in options and getattr(self, name) != getattr(kind, name, None):
                 others = (x for x, other in METHODS.items() if name in other.__dataclass_fields__)
                 raise ValueError(

@@ -35,7 +35,7 @@ class Bookmark:
         x: The final x as a pytree.
         seed: That of the noise.
         control: With error control: "t1", the "time" that was reached, the "reach" of the next
-            step, "rtol", "atol", "max_steps" and any "max_dt".
+            step, and the settings of its `Tolerance`.
         carried: At the anchor, the "levels" of the invariants and the "sides" and "counts" of
             events. And the "jumps" that were declared, and whether the noise is "timed".
     """

@@ -9,8 +9,8 @@ from jax import Array, ShapeDtypeStruct
 
 from clebschjax.core.status import Status
 from clebschjax.methods.step import Sum
-from clebschjax.methods.stepper import Tolerance
 from clebschjax.solving import sampling
+from clebschjax.solving.checks.timing import bounded
 from clebschjax.solving.request import Arguments
 from clebschjax.stepping.noise import Noise, step_on_grid
 from clebschjax.stepping.problem import Inputs, SaveTimes
@@ -89,8 +89,8 @@ def inputs_of(program: Program, given: Arguments) -> Inputs:
         shift = jnp.where(given.timed, step_on_grid(given.t0, dt), 0)
         noise = Noise(given.seed, dt, shift, given.timed)
     lag = jnp.zeros_like(dt) if program.problem.has_resets else None
-    saves, tolerance = _saves(program, given, times), bounded_tolerance(program, given)
-    return Inputs(times, list(given.args), saves, tolerance, noise, lag)
+    tolerance = bounded(given.tolerance, program.dynamics, given.t0, given.t1)
+    return Inputs(times, list(given.args), _saves(program, given, times), tolerance, noise, lag)
 
 
 def signal_times(program: Program, given: Arguments) -> list[Array]:
@@ -101,16 +101,6 @@ def signal_times(program: Program, given: Arguments) -> list[Array]:
     _, mu, x, _ = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), program.jumps.signature)
     white = jnp.zeros(program.dynamics.channels, program.dynamics.dtype)
     return evaluated(program.problem, program.jumps, given.t0, mu, x, (given.args, white))
-
-
-def bounded_tolerance(program: Program, given: Arguments) -> Tolerance | None:
-    """It has a longest step by default wherever a pulse could come, by the time or by x."""
-    tolerance, dynamics = given.tolerance, program.dynamics
-    if tolerance is None or tolerance.max_dt is not None:
-        return tolerance
-    if dynamics.autonomous and not dynamics.groups:
-        return tolerance
-    return tolerance._replace(max_dt=sampling.longest_step(given.t0, given.t1))
 
 
 def _saves(program: Program, given: Arguments, times: Timetable) -> Array | SaveTimes:

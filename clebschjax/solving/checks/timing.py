@@ -9,6 +9,7 @@ from clebschjax.core.warnings import warn
 from clebschjax.geometry.coupled import System
 from clebschjax.methods.auto import Auto
 from clebschjax.methods.conservative import Conservative
+from clebschjax.methods.dynamics import Dynamics
 from clebschjax.methods.method import Method
 from clebschjax.methods.stepper import Tolerance
 from clebschjax.solving import sampling
@@ -139,6 +140,15 @@ def _longest_step(value: Any, dtype: np.dtype) -> Any:
     if (known := concrete(max_dt)) is not None and not known > 0:
         raise ValueError(f"max_dt must be positive, also in a run that goes backward, got {value}.")
     return max_dt
+
+
+def bounded(tolerance: Tolerance | None, dynamics: Dynamics, t0: Any, t1: Any) -> Tolerance | None:
+    """It has a longest step by default wherever a pulse could come, by the time or by x."""
+    if tolerance is None or tolerance.max_dt is not None:
+        return tolerance
+    if dynamics.autonomous and not dynamics.groups:
+        return tolerance
+    return tolerance._replace(max_dt=sampling.longest_step(t0, t1))
 
 
 def _require_within(ts: Any, start: Any, end: Any, remedy: str) -> None:
