@@ -48,7 +48,9 @@ class Keyed:
     _key: Hashable
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Keyed) and type(other) is type(self) and self._key == other._key
+        if not isinstance(other, Keyed):
+            return NotImplemented
+        return type(other) is type(self) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self._key)

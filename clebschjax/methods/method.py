@@ -54,10 +54,10 @@ class Method(ABC):
     order: int
     stage_solver: str = "auto"
     _name: ClassVar[str]
-    _first_version: ClassVar[int] = 1
-    """The oldest format version whose readers know the method."""
-    _estimates_error: ClassVar[bool] = True
-    """Whether its steppers are adaptive ones."""
+    _first_version: ClassVar[int] = 3
+    """The oldest format version whose readers know the method. A new one takes the latest."""
+    _estimates_error: ClassVar[bool] = False
+    """Whether it offers error control, for which it needs an `AdaptiveStepper`."""
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         cls._name = name or cls.__name__
@@ -98,7 +98,10 @@ class Method(ABC):
         return False
 
     def _stand_in(self) -> tuple["Method", float]:
-        """A method that estimates its error, and this one's step over its at the same error."""
+        """For `suggest_step`: a method with error control, and a factor for the step that it finds.
+
+        The factor gives this method the same error. One with error control stands in for itself.
+        """
         return self, 1
 
     def _footprint(self, dynamics: Dynamics) -> Footprint:

@@ -36,7 +36,7 @@ class Projected(Method, name="Projected"):
     """
 
     order: int = 8
-    _first_version = 3
+    _estimates_error = True
 
     def __post_init__(self) -> None:
         order = integer(self.order, "order", minimum=2)

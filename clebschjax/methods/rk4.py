@@ -30,7 +30,7 @@ class RK4(Method, name="RK4"):
     """
 
     order = 4
-    _estimates_error = False
+    _first_version = 1
 
     def _stand_in(self) -> tuple[Method, float]:
         # At equal steps its error is about six times that of Gauss–Legendre of order 4.

@@ -126,9 +126,9 @@ def read(path: str | os.PathLike[str]) -> tuple[Solution, dict[str, Any]]:
                 return _solution(arrays, version)
         except _UnknownMethod as error:
             raise ValueError(
-                f"{path} holds a run by the method {error}, which this clebschjax does not have: "
-                f"it knows {', '.join(METHODS)}. If a newer release wrote it, upgrade. numpy.load "
-                "opens its arrays."
+                f"{path} holds a run by {error}, and that method or one of its options is unknown "
+                f"here. The methods are {', '.join(METHODS)}. If a newer release wrote the file, "
+                "upgrade. numpy.load opens its arrays."
             ) from None
         except MemoryError:
             raise

@@ -117,6 +117,9 @@ def test_the_matrices_read_as_an_array(size):
         assert_array_equal(read(matrices), array)
     for key in -1, np.s_[1::2], np.s_[:0], [2, 0], np.s_[:, 0, 1], np.s_[..., 0], array != 0:
         assert_array_equal(matrices[key], array[key], strict=True)
+    for key in (-1, 0, 1), (1, [0, 1]), np.s_[0, :, [1]], np.s_[1:, [0], [1]], (), ([0, 1], 0):
+        assert_array_equal(matrices[key], array[key], strict=True)
+    assert (matrices == array).all()
     with pytest.raises(IndexError):
         matrices[dim]
 
@@ -131,7 +134,8 @@ def test_writing_to_the_matrices_leaves_the_algebra_alone():
 
 def test_a_large_basis_forms_only_the_matrices_that_are_asked_for():
     matrices = algebras.su(256).matrices
-    assert np.shape(matrices) == (65535, 256, 256)
+    assert (np.ndim(matrices), np.shape(matrices)) == (3, (65535, 256, 256))
+    assert_array_equal([matrices[0, 0, 1], *matrices[1:3, 0, 1]], [-0.5j, -0.5, 0])
     assert_allclose(matrices[-1], -1j * np.diag([1] * 255 + [-255]) / np.sqrt(2 * 255 * 256))
     with pytest.raises(ValueError, match="Take fewer"):
         np.asarray(matrices)

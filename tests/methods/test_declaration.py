@@ -35,8 +35,6 @@ def euler():
     @dataclass(frozen=True)
     class Euler(Method, name="Euler"):
         order = 1
-        _estimates_error = False
-        _first_version = 3
 
         def _steppers(self, dynamics, course):
             return [EulerStepper(dynamics)]

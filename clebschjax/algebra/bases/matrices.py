@@ -35,6 +35,10 @@ class MatrixBasis(Keyed, ABC):
     dim: int
     size: int
     is_complex: bool
+    ndim = 3
+
+    def __repr__(self) -> str:
+        return f"<{self.dim} matrices of size {self.size}, which np.asarray forms>"
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -44,6 +48,11 @@ class MatrixBasis(Keyed, ABC):
         return self.dim
 
     def __getitem__(self, key: Any) -> np.ndarray:
+        first, *rest = key if isinstance(key, tuple) and key else [None]
+        if isinstance(first, slice):
+            return self[first][:, *rest]
+        if isinstance(first, int | np.integer):
+            return self[[first]][0, *rest]
         if isinstance(key, tuple) or np.ndim(key) > 1:
             return self[:][key]
         chosen = np.arange(self.dim)[key]

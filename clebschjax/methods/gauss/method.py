@@ -30,6 +30,8 @@ class GaussMethod(Method):
 
     order: int = 4
     stage_solver: Literal["auto", "newton"] = "auto"
+    _first_version = 1
+    _estimates_error = True
 
     def __post_init__(self) -> None:
         order = integer(self.order, "order", minimum=2)
