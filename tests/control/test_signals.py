@@ -9,6 +9,7 @@ from scipy.interpolate import BSpline
 from clebschjax.control.signals import piecewise_constant, spline
 
 
+@pytest.mark.slow
 def test_piecewise_constant_takes_the_right_hand_value_at_every_jump():
     signal = piecewise_constant(np.arange(100), 0, 1)
     np.testing.assert_array_equal(signal(np.arange(100) / 100), np.arange(100))

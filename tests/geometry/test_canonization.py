@@ -55,6 +55,7 @@ def test_noether_invariant_and_symmetry_of_a_casimir():
         TOP.noether_invariant("f", q, p)
 
 
+@pytest.mark.slow
 def test_the_lift_is_a_differentiable_right_inverse():
     def round_trip(mu):
         return KIDA.momentum_map(*KIDA.lift(mu))

@@ -36,7 +36,7 @@ def run(mus, ends, backend, **options):
     return cj.solve_ensemble(FADING, mus, 0.1, 150, backend=backend, **options)
 
 
-@pytest.mark.parametrize("backend", ["kernel", pytest.param("xla", marks=pytest.mark.slow)])
+@on_both
 def test_accuracy_fallbacks_and_failures(backend):
     sols = run(*hard_members(), backend)
     assert_close(sols.mu[0], exact_body(sols.ts), 1e-4)

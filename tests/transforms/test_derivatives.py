@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import clebschjax as cj
-from tests.support import BODY, TOP, assert_close, central_differences
+from tests.support import BODY, TOP, assert_close, central_differences, usual_and_slow
 
 MU = BODY.example_state
 
@@ -35,7 +35,7 @@ def value(function):
     return lambda x: jax.vjp(function, x)[0]
 
 
-@at_every_point
+@usual_and_slow("x", [POINTS["ordinary"]], [POINTS["zero"]], ids=POINTS)
 def test_forward_and_reverse_mode_agree_with_each_other_and_with_differences(x):
     gradient = jax.grad(loss)(x)
     assert_close(gradient, central_differences(value(loss), x), 1e-7)

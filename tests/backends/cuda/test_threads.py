@@ -282,15 +282,7 @@ def test_a_failed_trial_warns_once_and_leaves_runs_to_xla(
 @slow
 def test_the_tests_of_accuracy_failures_and_gradients_pass_on_threads():
     files = "methods/test_clebsch.py", "solving/test_solve.py", "transforms/test_derivatives.py"
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "-p",
-        "tests.backends.cuda.emulator",
-        "--emulate-gpu",
-    ]
-    command += ["-k", "not progress"]
+    command = [sys.executable, "-m", "pytest", "-q", "-k", "not progress"]
+    command += ["-p", "tests.backends.cuda.emulator", "--emulate-gpu"]
     done = run([*command, *(f"tests/{x}" for x in files)], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
